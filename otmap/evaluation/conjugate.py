@@ -10,6 +10,8 @@ from otmap.interfaces.map import Map
 
 _FIRST_LENGTH = 0.5
 _LENGTHS = (0.005, 4.0)
+#: The mean square of a slope's coordinates below which a point is at its peak.
+_LEVEL = 1e-5
 
 
 def conjugate_point(
@@ -21,44 +23,54 @@ def conjugate_point(
     box: Tensor | None = None,
 ) -> Tensor:
     """The maximiser for each y, after `steps` gradients; `box` has two corners to stay within."""
-    return _ascend(network, y, guess, condition, steps, box, None)
+    x, previous = guess.detach() if box is None else guess.detach().clamp(*box), None
+    for _ in range(steps):
+        slope = _climb(network, x, y, condition)[1]
+        step = _step(slope, previous)
+        if box is not None:
+            step = (x + step).clamp_(*box) - x
+        x, previous = x + step, (step, slope)
+    return x
 
 
 def conjugate_value(
     network: Map, y: Tensor, guess: Tensor, condition: Tensor | None, steps: int
 ) -> Tensor:
-    """f*(y): the highest value met on the way, which is never below that of the guess."""
-    values: list[Tensor] = []
-    _ascend(network, y, guess, condition, steps, None, values)
-    return torch.stack(values).amax(0)
+    """f*(y): the highest value met within `steps` gradients, plus an estimate of what is left.
 
-
-def _ascend(
-    network: Map,
-    y: Tensor,
-    guess: Tensor,
-    condition: Tensor | None,
-    steps: int,
-    box: Tensor | None,
-    values: list[Tensor] | None,
-) -> Tensor:
-    x, previous = guess.detach() if box is None else guess.detach().clamp(*box), None
-    # No step is longer than a typical point: far from the data the potential means nothing.
-    reach = x.shape[1] ** 0.5
+    On a rough potential the search stalls below the peak, which would flatter the worst maps.
+    So each point is charged for its least slope: what that would still gain at unit curvature.
+    """
+    highest = y.new_full((len(y),), -torch.inf)
+    least_slope = -highest
+    rows, x, previous = torch.arange(len(y), device=y.device), guess.detach(), None
     for _ in range(steps):
-        with torch.enable_grad():
-            point = x.detach().requires_grad_()
-            potential = network.potential(point, condition)
-            slope = y - torch.autograd.grad(potential.sum(), point)[0]
-        if values is not None:
-            values.append((x * y).sum(1) - potential.detach())
-        length: Tensor | float = _FIRST_LENGTH
-        if previous is not None:
-            change = previous[1] - slope
-            secant = (previous[0] * change).sum(1, True) / (change * change).sum(1, True)
-            length = torch.where(secant > 0, secant, 1.0).clamp_(*_LENGTHS)
-        step = (slope * length).renorm(2, 0, reach)
-        if box is not None:
-            step = (x + step).clamp_(*box) - x
-        x, previous = x + step, (step, slope)
-    return x
+        value, slope = _climb(network, x, y[rows], None if condition is None else condition[rows])
+        highest[rows] = highest[rows].maximum(value)
+        least_slope[rows] = least_slope[rows].minimum(slope.square().sum(1))
+        step = _step(slope, previous)
+        going = least_slope[rows] > _LEVEL * y.shape[1]
+        if not going.any():
+            break
+        rows, x, previous = rows[going], (x + step)[going], (step[going], slope[going])
+    return highest + least_slope / 2
+
+
+@torch.enable_grad()
+def _climb(network: Map, x: Tensor, y: Tensor, condition: Tensor | None) -> tuple[Tensor, Tensor]:
+    """x.y - f(x), and its slope."""
+    point = x.detach().requires_grad_()
+    potential = network.potential(point, condition)
+    slope = y - torch.autograd.grad(potential.sum(), point)[0]
+    return (x * y).sum(1) - potential.detach(), slope
+
+
+def _step(slope: Tensor, previous: tuple[Tensor, Tensor] | None) -> Tensor:
+    """The next step, given the last one and the slope that it followed."""
+    length: Tensor | float = _FIRST_LENGTH
+    if previous is not None:
+        change = previous[1] - slope
+        secant = (previous[0] * change).sum(1, True) / (change * change).sum(1, True)
+        length = torch.where(secant > 0, secant, 1.0).clamp_(*_LENGTHS)
+    # No step is longer than a typical point: far from the data the potential means nothing.
+    return (slope * length).renorm(2, 0, slope.shape[1] ** 0.5)

@@ -15,7 +15,7 @@ from otmap.evaluation.conjugate import conjugate_value
 from otmap.interfaces.batch import Pair
 from otmap.transport.model import Model, network_dtype
 
-_REFINEMENT_STEPS = 14
+_REFINEMENT_STEPS = 20
 _ANCHORS = 1024
 _ENERGY_ROWS = 2000
 

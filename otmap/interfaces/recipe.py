@@ -62,6 +62,9 @@ class Recipe:
     precondition: bool = True
     #: How far the Gaussian map is pulled toward a plain scaling; None estimates it.
     shrinkage: float | None = None
+    #: Deal each source point with a target that a rough plan gives it. That takes most of the
+    #: noise out of a loss that is a mean over sources plus a mean over targets.
+    matched_batches: bool = False
 
     def __post_init__(self) -> None:
         require(self.steps >= 0, f"steps must be 0 or more, not {self.steps}.")

@@ -4,9 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
 from otmap.interfaces.batch import Batch, Pair
+from otmap.interfaces.solver import CouplingSolver
+
+#: Points that are matched together, and passes over them before they are matched anew.
+_BLOCK, _PASSES_PER_MATCHING = 4096, 8
+_MATCHING_TOLERANCE = 1e-2
 
 
 def weighted_order(weights: np.ndarray, rng: np.random.Generator, size: int = 0) -> np.ndarray:
@@ -35,18 +41,83 @@ class _Deck:
         return self._points[self._shuffle[1][place * size : (place + 1) * size]]
 
 
+class _SeparateDecks:
+    """Source and target points, drawn independently."""
+
+    def __init__(self, pair: Pair, host: Pair, seed: int, index: int) -> None:
+        self._source = _Deck(pair.x, host.a, (seed, 1, index))
+        self._target = _Deck(pair.y, host.b, (seed, 2, index))
+
+    def deal(self, number: int, size: int) -> tuple[Tensor, Tensor]:
+        return self._source.deal(number, size), self._target.deal(number, size)
+
+
+class _MatchedDecks:
+    """Each source point with its partner under an optimal plan between two random blocks.
+
+    Each side is still a fair sample. But the two now err alike, so the noise of a loss that
+    compares their means mostly cancels.
+    """
+
+    def __init__(
+        self, pair: Pair, host: Pair, seed: int, index: int, solver: CouplingSolver
+    ) -> None:
+        self._pair, self._host, self._key, self._solver = pair, host, (seed, 5, index), solver
+        self._length = max(len(pair.x), len(pair.y))
+        self._matching = -1
+        self._rows = np.empty((2, 0), int)
+        self._matched: dict[int, Tensor] = {}
+
+    def deal(self, number: int, size: int) -> tuple[Tensor, Tensor]:
+        blocks = min(-(-self._length // _BLOCK), self._length // size)
+        visit, place = divmod(number, self._length // blocks // size)
+        epoch, block = divmod(visit, blocks)
+        rows = self._block(epoch // _PASSES_PER_MATCHING, block, blocks)
+        order = np.random.default_rng([*self._key, 1, visit]).permutation(rows.shape[1])
+        rows = rows[:, order[place * size : (place + 1) * size]].to(self._pair.x.device)
+        return self._pair.x[rows[0]], self._pair.y[rows[1]]
+
+    def _block(self, matching: int, block: int, blocks: int) -> Tensor:
+        """The row numbers of a block's source points, above those of their partners."""
+        host = self._host
+        if matching != self._matching:
+            rng = np.random.default_rng([*self._key, 0, matching])
+            sides = [weighted_order(side.numpy(), rng, self._length) for side in (host.a, host.b)]
+            self._matching, self._rows, self._matched = matching, np.stack(sides), {}
+        if block not in self._matched:
+            source, target = self._rows[:, block::blocks]
+            target = target[_partners(host.x[source], host.y[target], self._solver)]
+            self._matched[block] = torch.from_numpy(np.stack([source, target]))
+        return self._matched[block]
+
+
+def _partners(x: Tensor, y: Tensor, solver: CouplingSolver) -> np.ndarray:
+    """A permutation of the targets. Where ties make a plan split points, it keeps within them."""
+    plan = solver(x.numpy(), y.numpy(), tolerance=_MATCHING_TOLERANCE).to_sparse()
+    return maximum_bipartite_matching(plan.tocsr(), "column")
+
+
 class BatchStream:
     """Batches from each condition in turn, in an order shuffled anew on every round of them.
 
     `pairs` are on the training device; `host_pairs` are the same on the host, for their weights.
+    With a `matcher`, row i of a batch's source goes with row i of its target.
     """
 
     def __init__(
-        self, pairs: Sequence[Pair], host_pairs: Sequence[Pair], batch_size: int, seed: int
+        self,
+        pairs: Sequence[Pair],
+        host_pairs: Sequence[Pair],
+        batch_size: int,
+        seed: int,
+        matcher: CouplingSolver | None = None,
     ) -> None:
         self._pairs, self._batch_size, self._seed = pairs, batch_size, seed
         self._decks = [
-            (_Deck(pair.x, host.a, (seed, 1, index)), _Deck(pair.y, host.b, (seed, 2, index)))
+            _MatchedDecks(pair, host, seed, index, matcher)
+            # A batch that holds most of a side has little noise left to cancel.
+            if matcher is not None and min(len(pair.x), len(pair.y)) >= 2 * batch_size
+            else _SeparateDecks(pair, host, seed, index)
             for index, (pair, host) in enumerate(zip(pairs, host_pairs, strict=True))
         ]
 
@@ -56,6 +127,6 @@ class BatchStream:
             index = np.random.default_rng([self._seed, 3, turn]).permutation(len(self._pairs))[
                 index
             ]
-        pair, (source, target) = self._pairs[index], self._decks[index]
+        pair = self._pairs[index]
         size = min(self._batch_size, len(pair.x), len(pair.y))
-        return Batch(source.deal(turn, size), target.deal(turn, size), pair.condition_rows(size))
+        return Batch(*self._decks[index].deal(turn, size), pair.condition_rows(size))

@@ -19,8 +19,9 @@ from otmap.transport.model import Model
 
 #: Standard errors by which a candidate must beat the first.
 MARGIN = 2.0
-# Of a time budget, what is kept back for the diagnosis: this share, up to so many seconds.
-_RESERVE = (0.1, 3.0)
+# Of a time budget, what is kept back for the last check and the diagnosis: this share, up to so
+# many seconds.
+_RESERVE = (0.1, 10.0)
 
 
 @dataclass

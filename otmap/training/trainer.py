@@ -12,9 +12,10 @@ from otmap.errors import DataError, PluginError, TrainingError
 from otmap.interfaces.batch import Batch, Pair, Plan
 from otmap.interfaces.objective import Learner
 from otmap.interfaces.recipe import Recipe
+from otmap.registry import create
 from otmap.training.batches import BatchStream
 from otmap.training.precondition import fit_preconditioner, precondition
-from otmap.training.settings import Method
+from otmap.training.settings import DEFAULT_SOLVER, Method
 from otmap.training.soap import Soap
 from otmap.training.workers import Workers
 from otmap.transport.model import Model
@@ -59,7 +60,8 @@ class Trainer:
         if recipe.precondition:
             self.preconditioner = fit_preconditioner(pairs, recipe.shrinkage)
         on_device = [precondition(pair, self.preconditioner, device) for pair in pairs]
-        self._stream = BatchStream(on_device, pairs, recipe.batch_size, seed)
+        matcher = create("solver", DEFAULT_SOLVER) if recipe.matched_batches else None
+        self._stream = BatchStream(on_device, pairs, recipe.batch_size, seed, matcher)
         self._batches: list[Batch] = []
 
         self.learner = Learner(method.new_network(), method.task, method.solver)
@@ -84,8 +86,8 @@ class Trainer:
 
     def warm_up_solver(self) -> None:
         """Make the solver load or compile itself, which should not eat a time budget."""
+        batch = self._stream[0]  # which runs the matcher, if there is one
         if self.method.solver is not None:
-            batch = self._stream[0]
             self._solve((batch.x[:_WARM_UP_ROWS], batch.y[:_WARM_UP_ROWS]))
 
     def refresh(self) -> None:

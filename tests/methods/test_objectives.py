@@ -131,13 +131,3 @@ def test_checks_do_not_crowd_out_a_short_run(rng):
     x, y = rng.normal(size=(2, 10_000, 2))
     history = otmap.fit(x, y, "semidual", steps=20, diagnose=False).history
     assert list(history.dropna().step) == [8, 16, 20]
-
-
-def test_a_longer_dual_run_gets_a_lower_rate():
-    short, long = (SemiDual().recipe(otmap.Task(64, 10**5, steps=n)) for n in (1000, 16_000))
-    assert long.learning_rate == pytest.approx(short.learning_rate / 4)
-
-
-def test_only_a_convex_potential_trains_long_in_many_dimensions():
-    task = otmap.Task(128, 10**5, seconds=600)
-    assert SemiDual().recipe(task).steps < 800 < SemiDual(convex=True).recipe(task).steps

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from otmap import Batch, Learner, Recipe, Task
+from otmap import Batch, Learner, Map, Recipe, Task
 from otmap.errors import require
 from otmap.evaluation.conjugate import conjugate_point
 from otmap.interfaces.batch import Pair
@@ -13,7 +13,8 @@ from otmap_plugins.objectives.dual import DualObjective, dual_recipe
 from otmap_plugins.objectives.two_way import mean_square
 
 _BOX_MARGIN = 0.1
-_ANCHORS = 128
+_ANCHORS = 512
+_SHORTFALL_WEIGHT = 0.1
 _MOST_SMOOTHING, _LAST_BLUR_SHARE = 0.85, 0.05
 
 
@@ -21,25 +22,26 @@ class SemiDual(DualObjective):
     """Minimises E f(x) + E f*(y); the map is the gradient of f.
 
     A second network guesses the x at which x.y - f(x) peaks. `refine` ascent steps correct the
-    guess, and the network learns from the correction. `convex` makes `icnn` the default map,
-    which overfits less.
+    guess (by default 5, or 3 on a convex potential), and the network learns from the correction.
+    `convex` makes `icnn` the default map, which overfits less.
 
     Otherwise the samples are blurred, less and less as training goes on, so that coarse structure
     is learnt first and early stopping picks the finest scale that the data supports. `smoothing`
-    is the first blur, relative to the data's spread; by default it follows Scott's rule.
+    is the first blur, relative to the data's spread; by default it shrinks as the sample grows.
     """
 
     def __init__(
-        self, refine: int = 5, convex: bool = False, smoothing: float | None = None
+        self, refine: int | None = None, convex: bool = False, smoothing: float | None = None
     ) -> None:
-        require(1 <= refine <= 1000, f"refine must be from 1 to 1000, not {refine}.")
+        require(
+            refine is None or 1 <= refine <= 1000, f"refine must be from 1 to 1000, not {refine}."
+        )
         require(0 <= (smoothing or 0) < 1, f"smoothing must be from 0 to below 1, not {smoothing}.")
         self.refine, self.convex, self.smoothing = refine, convex, smoothing
 
     def recipe(self, task: Task) -> Recipe:
-        if not self.convex:
-            return dual_recipe(task)
-        return dual_recipe(task, convex=True).override(arch="icnn")
+        recipe = dual_recipe(task, self.convex)
+        return recipe.override(arch="icnn" if self.convex else None, matched_batches=True)
 
     def initialize(self, learner: Learner, pairs: Sequence[Pair]) -> None:
         # The conjugate need only be taken over the source's support. Far from it the potential
@@ -55,10 +57,13 @@ class SemiDual(DualObjective):
         x, y = _blurred(batch.x, blur), _blurred(batch.y, blur)
         guesser = learner.ensure_inverse()
         guess = guesser(y, condition)
-        peak = conjugate_point(network, y, guess, condition, self.refine, learner.get_buffer("box"))
-        tracked = x.detach().requires_grad_()
-        at_source = network.potential(tracked, condition)
-        conjugate = (peak * y).sum(1) - network.potential(peak, condition)
+        refine = self.refine or (3 if network.convex else 5)
+        peak = conjugate_point(network, y, guess, condition, refine, learner.get_buffer("box"))
+        at_source, image = _potential_and_image(network, x, condition, differentiable=False)
+        at_peak, reached = _potential_and_image(network, peak, condition, differentiable=True)
+        # Without a charge for the slope that is left, f would gain by growing too rough to climb.
+        shortfall = _SHORTFALL_WEIGHT * (reached - y).square().sum(1)
+        conjugate = (peak * y).sum(1) - at_peak + shortfall
 
         # A potential that is not convex can trap the search at a false peak, and lower the loss
         # without bound. So a source point that scores higher takes the peak's place...
@@ -66,7 +71,6 @@ class SemiDual(DualObjective):
         anchored = (x[best] * y).sum(1) - at_source[best]
         peak = torch.where((anchored > conjugate)[:, None], x[best], peak)
         # ...and the guesses also learn to undo the map, which keeps them among the source points.
-        (image,) = torch.autograd.grad(at_source.sum(), tracked, retain_graph=True)
         guessing = mean_square(guess - peak) + mean_square(guesser(image, condition) - x)
         return (at_source + conjugate.maximum(anchored)).mean() + guessing
 
@@ -74,8 +78,22 @@ class SemiDual(DualObjective):
         task, first = learner.task, self.smoothing
         if first is None:
             scott = task.samples_per_pair ** (-1 / (task.dim + 4))
-            first = 0.0 if learner.map.convex else min(_MOST_SMOOTHING, scott)
+            # In many dimensions Scott's rule stays near 1, which wastes a large sample's steps.
+            most = _MOST_SMOOTHING * min(1, 5000 / task.samples_per_pair) ** 0.3
+            first = 0.0 if learner.map.convex else min(most, scott)
         return first * _LAST_BLUR_SHARE**learner.progress
+
+
+def _potential_and_image(
+    network: Map, points: Tensor, condition: Tensor | None, differentiable: bool
+) -> tuple[Tensor, Tensor]:
+    """f and its gradient from one pass."""
+    points = points.detach().requires_grad_()
+    potential = network.potential(points, condition)
+    (image,) = torch.autograd.grad(
+        potential.sum(), points, retain_graph=True, create_graph=differentiable
+    )
+    return potential, image
 
 
 def _blurred(points: Tensor, blur: float) -> Tensor:
