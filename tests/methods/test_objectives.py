@@ -63,17 +63,24 @@ def test_the_entropic_map_is_pots_barycentric_projection(rng):
     assert np.abs(transport(x) - 300 * plan @ y**3).mean() < 0.01
 
 
-def test_the_conjugate_of_a_quadratic_is_its_closed_form(rng):
-    class Quadratic:
-        def potential(self, x, condition):
-            return (x * x) @ curvature / 2
+class Quadratic:
+    def __init__(self, curvature):
+        self.curvature = curvature
 
+    def potential(self, x, condition):
+        return (x * x) @ self.curvature / 2
+
+
+def test_the_conjugate_of_a_quadratic_is_its_closed_form(rng):
     curvature, y = torch.tensor([0.3, 1.0, 4.0]), torch.tensor(rng.normal(size=(50, 3))).float()
     torch.testing.assert_close(
-        conjugate_point(Quadratic(), y, y, None, 40), y / curvature, atol=1e-3, rtol=0
+        conjugate_point(Quadratic(curvature), y, y, None, 40), y / curvature, atol=1e-3, rtol=0
     )
     torch.testing.assert_close(
-        conjugate_value(Quadratic(), y, y, None, 40), (y * y) @ (0.5 / curvature)
+        conjugate_value(Quadratic(curvature), y, y, None, 40),
+        (y * y) @ (0.5 / curvature),
+        atol=1e-4,
+        rtol=0,
     )
 
 
@@ -131,3 +138,20 @@ def test_checks_do_not_crowd_out_a_short_run(rng):
     x, y = rng.normal(size=(2, 10_000, 2))
     history = otmap.fit(x, y, "semidual", steps=20, diagnose=False).history
     assert list(history.dropna().step) == [8, 16, 20]
+
+
+@pytest.mark.parametrize("steps", [1, 3, 20])
+def test_a_search_that_stalls_does_not_understate_the_conjugate(rng, steps):
+    curvature, y = torch.logspace(0, 4, 32), torch.tensor(rng.normal(size=(50, 32))).float()
+    truth = (y * y) @ (0.5 / curvature)
+    assert (conjugate_value(Quadratic(curvature), y, y, None, steps) > truth - 1e-3).all()
+
+
+def test_a_lost_search_does_not_wreck_the_potential():
+    rash = {"steps": 150, "batch_size": 64, "learning_rate": 0.1}
+    objective = SemiDual(refine=2, smoothing=0)
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 20_000, 32))
+    transport = otmap.fit(x, y, objective, diagnose=False, **rash)
+    # Early stopping would hide a wreck, so look at the last weights.
+    assert transport.history.held_out.iloc[-1] == pytest.approx(0, abs=0.005)

@@ -62,7 +62,8 @@ class SemiDual(DualObjective):
         at_source, image = _potential_and_image(network, x, condition, differentiable=False)
         at_peak, reached = _potential_and_image(network, peak, condition, differentiable=True)
         # Without a charge for the slope that is left, f would gain by growing too rough to climb.
-        shortfall = _SHORTFALL_WEIGHT * (reached - y).square().sum(1)
+        # The logarithm keeps an outlier, or a lost search, from swamping the gradient.
+        shortfall = _SHORTFALL_WEIGHT * y.shape[1] * (reached - y).square().mean(1).log1p()
         conjugate = (peak * y).sum(1) - at_peak + shortfall
 
         # A potential that is not convex can trap the search at a false peak, and lower the loss
