@@ -32,6 +32,12 @@ def test_each_objective_beats_the_gaussian_map_on_a_curved_problem(objective, ar
     assert metrics["l2_uvp"] < metrics["baselines"]["gaussian"]["l2_uvp"] / 2
 
 
+@pytest.mark.parametrize("objective", ["semidual", "enot"])
+def test_dual_methods_stay_accurate_beyond_the_plane(objective):
+    metrics = otmap.run(objective, "ridges[dim=12]", samples=10_000, steps=300).metrics
+    assert metrics["l2_uvp"] < metrics["baselines"]["gaussian"]["l2_uvp"] / 2
+
+
 def test_dpots_loss_is_the_papers(rng):
     x, y = torch.tensor(rng.normal(size=(2, 60, 2)), dtype=torch.float32)
     network = create("map", "mlp[start=glorot]", 2, 0)

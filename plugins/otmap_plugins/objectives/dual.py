@@ -1,23 +1,9 @@
-"""What the dual methods share: a potential, and a network that guesses its conjugate."""
+"""How the methods that minimise the dual value are trained."""
 
-from otmap import Learner, Objective, Recipe, Task
-from otmap.registry import Spec
+from otmap import Recipe, Task
 from otmap_plugins.objectives.recipes import network_options
 
 _LEAST_STEPS, _MOST_STEPS_UNTIMED = 250, 1500
-
-
-class DualObjective(Objective):
-    """The guessing network is a map from target to source, so it serves as the inverse."""
-
-    needs = "potential"
-    supports_inverse = True
-
-    def recipe(self, task: Task) -> Recipe:
-        return dual_recipe(task)
-
-    def build(self, learner: Learner) -> None:
-        learner.ensure_inverse(Spec("mlp", network_options(learner.task) | {"depth": 2}))
 
 
 def dual_recipe(task: Task, convex: bool = False) -> Recipe:
@@ -32,7 +18,7 @@ def dual_recipe(task: Task, convex: bool = False) -> Recipe:
     if task.seconds is None:
         steps = min(steps, 8 * task.samples**0.5, _MOST_STEPS_UNTIMED)
     return Recipe(
-        arch="mlp[form=gradient]",
+        arch="icnn" if convex else "mlp[form=gradient]",
         arch_options=network_options(task),
         steps=max(_LEAST_STEPS, int(steps)),
         batch_size=batch_size,
@@ -43,4 +29,5 @@ def dual_recipe(task: Task, convex: bool = False) -> Recipe:
         weight_decay=min(2, (40 * task.dim / task.samples) ** 2),
         averaging=0.1,
         early_stopping=True,
+        matched_batches=True,
     )

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from otmap import Batch, Learner, Map, Recipe, Task
+from otmap import Batch, Learner, Map, Objective, Recipe, Task
 from otmap.errors import require
 from otmap.evaluation.conjugate import conjugate_point
 from otmap.interfaces.batch import Pair
-from otmap_plugins.objectives.dual import DualObjective, dual_recipe
+from otmap.registry import Spec
+from otmap_plugins.objectives.dual import dual_recipe
+from otmap_plugins.objectives.recipes import network_options
 from otmap_plugins.objectives.two_way import mean_square
 
 _BOX_MARGIN = 0.1
@@ -18,7 +20,7 @@ _SHORTFALL_WEIGHT = 0.1
 _MOST_SMOOTHING, _LAST_BLUR_SHARE = 0.85, 0.05
 
 
-class SemiDual(DualObjective):
+class SemiDual(Objective):
     """Minimises E f(x) + E f*(y); the map is the gradient of f.
 
     A second network guesses the x at which x.y - f(x) peaks. `refine` ascent steps correct the
@@ -30,6 +32,9 @@ class SemiDual(DualObjective):
     is the first blur, relative to the data's spread; by default it shrinks as the sample grows.
     """
 
+    needs = "potential"
+    supports_inverse = True
+
     def __init__(
         self, refine: int | None = None, convex: bool = False, smoothing: float | None = None
     ) -> None:
@@ -40,8 +45,11 @@ class SemiDual(DualObjective):
         self.refine, self.convex, self.smoothing = refine, convex, smoothing
 
     def recipe(self, task: Task) -> Recipe:
-        recipe = dual_recipe(task, self.convex)
-        return recipe.override(arch="icnn" if self.convex else None, matched_batches=True)
+        return dual_recipe(task, self.convex)
+
+    def build(self, learner: Learner) -> None:
+        # The guessing network maps target to source, so it serves as the inverse.
+        learner.ensure_inverse(Spec("mlp", network_options(learner.task) | {"depth": 2}))
 
     def initialize(self, learner: Learner, pairs: Sequence[Pair]) -> None:
         # The conjugate need only be taken over the source's support. Far from it the potential
