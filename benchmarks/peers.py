@@ -44,7 +44,7 @@ def ott_enot(x, y, seconds, batch_size=256):
 
 
 def ott_entropic(x, y, seconds):
-    """OTT-JAX's entropic maps of as many points as fit the time, one for each of two epsilons."""
+    """OTT-JAX's entropic maps for two epsilons, on as many points as a trial says fit the time."""
     import jax
     from ott.geometry.pointcloud import PointCloud
     from ott.solvers.linear import solve
