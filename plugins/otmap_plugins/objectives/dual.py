@@ -1,9 +1,24 @@
-"""How the methods that minimise the dual value are trained."""
+"""What the methods that minimise the dual value share."""
 
-from otmap import Recipe, Task
+import torch
+from torch import Tensor
+
+from otmap import Map, Recipe, Task
 from otmap_plugins.objectives.recipes import network_options
 
 _LEAST_STEPS, _MOST_STEPS_UNTIMED = 250, 1500
+
+
+def potential_and_image(
+    network: Map, points: Tensor, condition: Tensor | None, differentiable: bool
+) -> tuple[Tensor, Tensor]:
+    """f and its gradient from one pass."""
+    points = points.detach().requires_grad_()
+    potential = network.potential(points, condition)
+    (image,) = torch.autograd.grad(
+        potential.sum(), points, retain_graph=True, create_graph=differentiable
+    )
+    return potential, image
 
 
 def dual_recipe(task: Task, convex: bool = False) -> Recipe:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otmap import Batch, Learner, Map, Objective, Recipe, Task
 from otmap.errors import require
-from otmap_plugins.objectives.dual import dual_recipe
+from otmap_plugins.objectives.dual import dual_recipe, potential_and_image
 
 
 class ENOT(Objective):
@@ -41,13 +41,13 @@ class ENOT(Objective):
         self, network: Map, guesser: Map, x: Tensor, y: Tensor, condition: Tensor | None
     ) -> Tensor:
         guess = guesser(y, condition)
-        fixed = guess.detach().requires_grad_()
-        at_source, at_guess = network.potential(x, condition), network.potential(fixed, condition)
-        (image,) = torch.autograd.grad(at_guess.sum(), fixed, retain_graph=True)
-        conjugate = (fixed.detach() * y).sum(1) - at_guess
+        fixed = guess.detach()
+        at_source = network.potential(x, condition)
+        at_guess, image = potential_and_image(network, fixed, condition, differentiable=False)
+        conjugate = (fixed * y).sum(1) - at_guess
         excess = (x * y).sum(1) - at_source - conjugate
         tilt = torch.where(excess > 0, self.expectile, 1 - self.expectile)
         penalty = (tilt * excess * excess).mean() / x.shape[1]
         # Its value is 0, and its gradient moves S up the slope of S(y).y - f(S(y)).
-        ascent = ((guess - fixed.detach()) * (image - y)).sum(1).mean()
+        ascent = ((guess - fixed) * (image - y)).sum(1).mean()
         return (at_source + conjugate).mean() + self.weight * penalty + ascent

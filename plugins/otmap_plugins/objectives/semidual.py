@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from otmap import Batch, Learner, Map, Objective, Recipe, Task
+from otmap import Batch, Learner, Objective, Recipe, Task
 from otmap.errors import require
 from otmap.evaluation.conjugate import conjugate_point
 from otmap.interfaces.batch import Pair
 from otmap.registry import Spec
-from otmap_plugins.objectives.dual import dual_recipe
+from otmap_plugins.objectives.dual import dual_recipe, potential_and_image
 from otmap_plugins.objectives.recipes import network_options
 from otmap_plugins.objectives.two_way import mean_square
 
@@ -67,8 +67,8 @@ class SemiDual(Objective):
         guess = guesser(y, condition)
         refine = self.refine or (3 if network.convex else 5)
         peak = conjugate_point(network, y, guess, condition, refine, learner.get_buffer("box"))
-        at_source, image = _potential_and_image(network, x, condition, differentiable=False)
-        at_peak, reached = _potential_and_image(network, peak, condition, differentiable=True)
+        at_source, image = potential_and_image(network, x, condition, differentiable=False)
+        at_peak, reached = potential_and_image(network, peak, condition, differentiable=True)
         # Without a charge for the slope that is left, f would gain by growing too rough to climb.
         # The logarithm keeps an outlier, or a lost search, from swamping the gradient.
         shortfall = _SHORTFALL_WEIGHT * y.shape[1] * (reached - y).square().mean(1).log1p()
@@ -91,18 +91,6 @@ class SemiDual(Objective):
             most = _MOST_SMOOTHING * min(1, 5000 / task.samples_per_pair) ** 0.3
             first = 0.0 if learner.map.convex else min(most, scott)
         return first * _LAST_BLUR_SHARE**learner.progress
-
-
-def _potential_and_image(
-    network: Map, points: Tensor, condition: Tensor | None, differentiable: bool
-) -> tuple[Tensor, Tensor]:
-    """f and its gradient from one pass."""
-    points = points.detach().requires_grad_()
-    potential = network.potential(points, condition)
-    (image,) = torch.autograd.grad(
-        potential.sum(), points, retain_graph=True, create_graph=differentiable
-    )
-    return potential, image
 
 
 def _blurred(points: Tensor, blur: float) -> Tensor:
