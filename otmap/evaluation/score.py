@@ -6,7 +6,7 @@ it does not reward a map for shrinking. A map without a potential is ranked by e
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -26,13 +26,23 @@ class Score:
 
     value: float
     error: float
+    #: Each held-out point's part in the error. Without them, no two scores tie.
+    deviations: Tensor | None = field(default=None, compare=False, repr=False)
+
+    def error_against(self, other: "Score") -> float:
+        """The standard error of the difference between two scores on the same points."""
+        if self.deviations is None or other.deviations is None:
+            return 0.0
+        return float((self.deviations - other.deviations).norm())
 
 
 class Scorer:
     """Scores maps against `baseline`, on the same points, so that most of the noise cancels."""
 
-    def __init__(self, held_out: Sequence[Pair], baseline: Model, by_potential: bool) -> None:
-        self._pairs = held_out
+    def __init__(
+        self, held_out: Sequence[Pair], baseline: Model, by_potential: bool, ties: bool = False
+    ) -> None:
+        self._pairs, self._ties = held_out, ties
         self._terms = _semidual_terms if by_potential else _energy_terms
         self._baseline = [self._terms(baseline, pair) for pair in held_out]
         variance = sum(
@@ -43,15 +53,17 @@ class Scorer:
         self._unit = unit or 1.0
 
     def __call__(self, model: Model) -> Score:
-        value = variance = 0.0
+        value, parts = 0.0, []
         for pair, baseline in zip(self._pairs, self._baseline, strict=True):
             sides = zip(self._terms(model, pair), baseline, (pair.a, pair.b), strict=True)
             for terms, reference, weights in sides:
                 change, weights = terms - reference, _leading(weights, len(terms))
                 mean = weights @ change
                 value += float(mean)
-                variance += float(weights.square() @ (change - mean).square())
-        return Score(value / self._unit, variance**0.5 / self._unit)
+                parts.append(weights * (change - mean))
+        deviations = torch.cat(parts) / self._unit
+        error = float(deviations.norm())
+        return Score(value / self._unit, error, deviations if self._ties else None)
 
 
 def _leading(weights: Tensor, count: int) -> Tensor:

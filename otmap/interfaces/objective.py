@@ -89,7 +89,10 @@ class Objective(Configurable, ABC):
         return [(learner.map(batch.x, batch.condition), batch.y)] if self.uses_solver else []
 
     def candidates(self, task: Task) -> Sequence[Candidate]:
-        """What to train. Of several, the first is kept unless another beats it held out."""
+        """What to train. Of several, the first is kept unless another beats it held out.
+
+        With plenty of points, a tie between the others goes to the earlier one.
+        """
         return [Candidate(self)]
 
 

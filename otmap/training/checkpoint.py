@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from otmap.errors import FileError
+from otmap.evaluation.score import Score
 from otmap.interfaces.objective import Learner
+from otmap.training.stopping import Check
 from otmap.training.trainer import Trainer
 from otmap.transport.storage import FORMAT_VERSION, read_tensors, write_tensors
 
 #: Seconds between checkpoints. A shorter fit writes none.
 INTERVAL = 10.0
-_PLAIN = ("seconds", "records", "finished", "checks", "history", "timing", "losses")
+_PLAIN = ("seconds", "records", "finished", "history", "timing", "losses")
 
 
 @dataclass
@@ -26,8 +28,8 @@ class Standing:
     seconds: float = 0.0
     records: int = 0
     finished: bool = False
-    #: The progress, score and standard error of each held-out check, and the best one's weights.
-    checks: list[tuple[float, float, float]] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+    #: The weights of the check that is kept.
     best: Learner | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     timing: dict[str, float] = field(
@@ -81,6 +83,11 @@ class Checkpoint:
         stored = self._stages[stage]
         standing = Standing(**{name: stored[name] for name in _PLAIN})
         standing.loss_total = stored["loss_total"]
+        deviations = self._part(stage, "deviations")
+        standing.checks = [
+            Check(progress, Score(value, error, deviations.get(str(number))))
+            for number, (progress, value, error) in enumerate(stored["checks"])
+        ]
         trainer.step = stored["step"]
         if best := self._part(stage, "best"):
             standing.best = trainer.snapshot()
@@ -108,6 +115,11 @@ class Checkpoint:
             "best": {} if standing.best is None else standing.best.state_dict(),
             "optimizer": {f"{i}.{key}": moments[i][key] for i in moments for key in moments[i]},
             "random": {"cpu": torch.get_rng_state()},
+            "deviations": {
+                str(number): score.deviations
+                for number, (_, score) in enumerate(standing.checks)
+                if score.deviations is not None
+            },
         }
         if trainer.device.type == "cuda":
             parts["random"]["cuda"] = torch.cuda.get_rng_state(trainer.device)
@@ -116,6 +128,7 @@ class Checkpoint:
                 self._tensors[f"{stage}/{part}/{name}"] = tensor.detach().cpu().clone()
         self._stages[stage] = {name: copy(getattr(standing, name)) for name in _PLAIN} | {
             "step": trainer.step,
+            "checks": [(progress, score.value, score.error) for progress, score in standing.checks],
             "groups": optimizer["param_groups"],
             "loss_total": float(standing.loss_total),
         }

@@ -14,6 +14,7 @@ from otmap.training.checkpoint import Standing
 from otmap.training.context import Context
 from otmap.training.precondition import recentre
 from otmap.training.settings import Method, Monitor
+from otmap.training.stopping import Check, is_overfitting, kept_check
 from otmap.training.trainer import Trainer, diverged
 from otmap.training.workers import Workers
 from otmap.transport.model import Model
@@ -21,8 +22,6 @@ from otmap.transport.model import Model
 #: Rows of the history, and how many of them lie between two held-out checks.
 RECORDS = 60
 RECORDS_PER_CHECK = 4
-#: A run stops when its best check lies this share of the budget back.
-PATIENCE = 0.35
 _STEPS_PER_LOOK = 100
 # A check costs as much as many steps, and must not crowd them out of a small budget.
 _LEAST_STEPS_PER_CHECK, _MOST_TIME_ON_CHECKS = 8, 0.3
@@ -49,8 +48,7 @@ class Outcome:
 
     model: Model
     steps: int
-    #: The progress, score and standard error of each held-out check.
-    checks: list[tuple[float, float, float]]
+    checks: list[Check]
     history: list[dict[str, Any]]
     #: Seconds for setup, plans, gradients and held-out checks.
     timing: dict[str, float]
@@ -140,16 +138,16 @@ class _Loop:
             self.check(progress)
 
     def check(self, progress: float) -> dict[str, float]:
-        """Score the weights on held-out points, and keep them if they are the best so far."""
+        """Score the weights on held-out points, and keep them unless earlier ones are better."""
         if self.scorer is None:
             return {}
         began, standing = perf_counter(), self.standing
         snapshot = self.trainer.snapshot()
         score = self.scorer(self.trainer.model(snapshot))
         self._require_finite(score.value)
-        if all(score.value < value for _, value, _ in standing.checks):
+        standing.checks.append(Check(progress, score))
+        if kept_check(standing.checks) is standing.checks[-1]:
             standing.best = snapshot
-        standing.checks.append((progress, score.value, score.error))
         standing.timing["checks"] += perf_counter() - began
         return {"held_out": score.value}
 
@@ -162,7 +160,7 @@ class _Loop:
         due = standing.records // RECORDS_PER_CHECK > before // RECORDS_PER_CHECK
         if standing.finished or (due and self._can_afford_check(budget)):
             row |= self.check(progress)
-            standing.finished |= _is_overfitting(standing.checks)
+            standing.finished |= is_overfitting(standing.checks)
         if self.monitor is not None:
             paused = perf_counter()
             row |= self.monitor(trainer.model(trainer.snapshot()))
@@ -180,12 +178,3 @@ class _Loop:
     def _require_finite(self, value: float) -> None:
         if not math.isfinite(value):
             raise diverged(self.trainer.method, self.trainer.step)
-
-
-def _is_overfitting(checks: Sequence[tuple[float, float, float]]) -> bool:
-    """Unlike the noise of a high learning rate, overfitting gets steadily worse."""
-    if len(checks) < 7:
-        return False
-    values = [value for _, value, _ in checks]
-    since_best = checks[-1][0] - checks[values.index(min(values))][0]
-    return since_best > PATIENCE and min(values[-3:]) > max(values[-6:-3])

@@ -15,10 +15,9 @@ from otmap.training.holdout import Fold, has_plenty, make_folds
 from otmap.training.loop import Budget, Outcome, train
 from otmap.training.precondition import fit_preconditioner
 from otmap.training.settings import Method, Monitor, Settings
+from otmap.training.stopping import MARGIN, lowest_check
 from otmap.transport.model import Model
 
-#: Standard errors by which a candidate must beat the first.
-MARGIN = 2.0
 # Of a time budget, what is kept back for the last check and the diagnosis: this share, up to so
 # many seconds.
 _RESERVE = (0.1, 10.0)
@@ -98,10 +97,12 @@ def select(
         return Choice(first, outcome, reason=reason)
 
     shares = [share if method.recipe.steps else 0.0 for method, share in candidates]
-    refit_work = 0.0 if has_plenty(pairs) else max(shares)
+    plenty = has_plenty(pairs)
+    refit_work = 0.0 if plenty else max(shares)
     clock = _Clock(settings, context, sum(shares) * len(folds) + refit_work, spent)
     by_potential = all(method.outline.has_potential for method, _ in candidates)
-    scorers = [_scorer(fold, by_potential) if scored else None for fold in folds]
+    # A tie favours long training and flexible networks, which few points cannot afford.
+    scorers = [_scorer(fold, by_potential, ties=plenty) if scored else None for fold in folds]
     trials: list[Trial] = []
     for (method, _), share in zip(candidates, shares, strict=True):
         if context.interrupted and trials:
@@ -137,8 +138,8 @@ def gaussian_model(pairs: Sequence[Pair]) -> Model:
     return Model(fit_preconditioner(pairs), Identity(pairs[0].x.shape[1]), None)
 
 
-def _scorer(fold: Fold, by_potential: bool) -> Scorer:
-    return Scorer(fold.held_out, gaussian_model(fold.train), by_potential)
+def _scorer(fold: Fold, by_potential: bool, ties: bool) -> Scorer:
+    return Scorer(fold.held_out, gaussian_model(fold.train), by_potential, ties)
 
 
 def _try(
@@ -165,7 +166,13 @@ def _try(
 
 def _pooled_best(outcomes: Sequence[Outcome]) -> tuple[Score, float]:
     """The lowest point of the folds' mean curve. Each fold's own lowest would flatter it."""
-    curves = [np.array(outcome.checks).T for outcome in outcomes]
+    if len(outcomes) == 1:
+        progress, score = lowest_check(outcomes[0].checks)
+        return score, progress
+    curves = [
+        np.array([(progress, score.value, score.error) for progress, score in outcome.checks]).T
+        for outcome in outcomes
+    ]
     places = max((curve[0] for curve in curves), key=lambda progress: progress[-1])
     values = np.mean([np.interp(places, curve[0], curve[1]) for curve in curves], axis=0)
     errors = np.array([np.interp(places, curve[0], curve[2]) for curve in curves])
@@ -180,15 +187,21 @@ def _choose(trials: Sequence[Trial]) -> tuple[Trial, str]:
         raise TrainingError(trials[0].failure)
     default_score, default = scored[0]
     better = [
-        (score.value, index)
-        for index, (score, _) in enumerate(scored)
+        (score, trial)
+        for score, trial in scored
         if score.value + MARGIN * score.error < default_score.value - 1e-7
     ]
     if not better:
         return default, "nothing beat it on held-out points by more than their noise"
-    score, best = scored[min(better)[1]]
+    lowest, leader = min(better, key=lambda entry: entry[0].value)
+    score, best = next(
+        (score, trial)
+        for score, trial in better
+        if score.value - lowest.value <= MARGIN * score.error_against(lowest)
+    )
+    rank = "best" if best is leader else f"as well as {leader.method.name}, within the noise,"
     lead = (default_score.value - score.value) / max(score.error, 1e-12)
     return best, (
-        f"it scored best on held-out points, {lead:.0f} standard errors ahead of "
+        f"it scored {rank} on held-out points, {lead:.0f} standard errors ahead of "
         f"{default.method.name}"
     )

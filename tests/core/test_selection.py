@@ -1,0 +1,109 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import otmap
+from otmap.evaluation.score import Score, Scorer
+from otmap.interfaces.batch import Pair
+from otmap.interfaces.objective import Candidate, Estimator
+from otmap.runs import plan_run
+from otmap.training.checkpoint import Checkpoint, Standing
+from otmap.training.selection import gaussian_model
+from otmap.training.stopping import Check, is_overfitting, kept_check
+from otmap.training.trainer import Trainer
+from otmap.training.workers import Workers
+from otmap_plugins.objectives.semidual import SemiDual
+
+
+def score(value, own=0.0, shared=1.0):
+    """`shared` noise cancels between two scores, and `own` does not."""
+    deviations = torch.tensor([shared, own])
+    return Score(value, float(deviations.norm()), deviations)
+
+
+def checks(*scores):
+    return [Check(number / (len(scores) - 1), each) for number, each in enumerate(scores)]
+
+
+@pytest.mark.parametrize(
+    ("last", "kept"),
+    [
+        pytest.param(score(-9.9, own=0.1), 1.0, id="behind by its noise"),
+        pytest.param(score(-9.7, own=0.1), 0.5, id="behind by three times its noise"),
+        pytest.param(score(-5, own=5), 0.5, id="wild at a few points"),
+        pytest.param(Score(-9.9, 1.0), 0.5, id="too few points for ties"),
+    ],
+)
+def test_later_weights_are_kept_unless_earlier_ones_are_clearly_better(last, kept):
+    assert kept_check(checks(score(0, shared=0), score(-10), last)).progress == kept
+
+
+def test_nothing_ties_with_the_gaussian_map():
+    assert kept_check(checks(score(0, shared=0), score(0.01))).progress == 0
+
+
+@pytest.mark.parametrize(("noise", "stops"), [(0.1, False), (0.001, True)])
+def test_a_rise_stops_the_run_only_beyond_the_noise(noise, stops):
+    rising = [score(-10 + 0.01 * step, own=noise * step) for step in range(8)]
+    assert is_overfitting(checks(*rising)) == stops
+
+
+@given(st.lists(st.tuples(st.floats(-1, 0), st.floats(-1, 1)), min_size=3, max_size=8))
+def test_weights_once_dropped_are_never_wanted_again(entries):
+    run = checks(*(score(*entry) for entry in entries))
+    assert kept_check(run) in (kept_check(run[:-1]), run[-1])
+
+
+def test_the_error_of_a_difference_is_its_spread_over_fresh_samples(rng):
+    def pair(count):
+        x, y = torch.tensor(rng.normal(size=(2, count, 2)))
+        weights = torch.full((count,), 1 / count, dtype=torch.float64)
+        return Pair(x, y * torch.tensor([2.0, 0.5]), weights, weights)
+
+    baseline, first, second = (gaussian_model([pair(60)]) for _ in range(3))
+    differences, errors = [], []
+    for _ in range(300):
+        scorer = Scorer([pair(200)], baseline, by_potential=True, ties=True)
+        one, other = scorer(first), scorer(second)
+        differences.append(one.value - other.value)
+        errors.append(one.error_against(other))
+    assert np.mean(errors) == pytest.approx(np.std(differences), rel=0.2)
+
+
+def winner(*objectives):
+    class Choosing(Estimator):
+        def candidates(self, task):
+            return [Candidate(objective) for objective in ("gaussian", *objectives)]
+
+    return otmap.run(Choosing(), "ridges[dim=2]", samples=10_000, steps=40).metrics["objective"]
+
+
+def test_with_plenty_of_points_a_tie_goes_to_the_earlier_candidate():
+    assert winner("semidual", "semidual[refine=4]") == "semidual"
+    assert winner("semidual[refine=4]", "semidual") == "semidual[refine=4]"
+
+
+def test_a_later_candidate_wins_when_it_is_clearly_better():
+    class Slow(SemiDual):
+        def recipe(self, task):
+            return replace(super().recipe(task), learning_rate=0.002)
+
+    assert winner(Slow()) != "gaussian"
+    assert winner(Slow(), "semidual") == "semidual"
+
+
+def test_a_resumed_run_remembers_which_checks_tie(rng, tmp_path):
+    x, y = torch.tensor(rng.normal(size=(2, 50, 2)))
+    pairs = [Pair(x, y, *torch.full((2, 50), 1 / 50, dtype=torch.float64))]
+    method = plan_run("semidual", "square", samples=50)[0]
+    path, run = tmp_path / "checkpoint", checks(score(-10), score(-9.9, own=0.1))
+    with Workers(1) as workers:
+        trainer = Trainer(method, pairs, torch.device("cpu"), 0, workers)
+        Checkpoint(path).offer("stage", trainer, Standing(checks=run), urgent=True)
+        restored = Checkpoint(path, resume=True).restore("stage", trainer).checks
+    assert restored == run
+    assert kept_check(restored).progress == 1
