@@ -161,3 +161,21 @@ def test_a_lost_search_does_not_wreck_the_potential():
     transport = otmap.fit(x, y, objective, diagnose=False, **rash)
     # Early stopping would hide a wreck, so look at the last weights.
     assert transport.history.held_out.iloc[-1] == pytest.approx(0, abs=0.005)
+
+
+def test_in_many_dimensions_some_searches_leave_a_false_peak(rng):
+    class TwoPeaks(torch.nn.Module):
+        convex = False
+
+        def potential(self, x, condition):
+            return (x * x).sum(1) / 2 - 3 * x[:, 0].abs() - condition[:, 0] * x[:, 0]
+
+    learner = otmap.Learner(TwoPeaks(), otmap.Task(64, 1000, condition_dim=1))
+    learner.register_buffer("box", torch.tensor([[-9.0], [9.0]]))
+    y = torch.tensor(rng.uniform(-0.5, 0.5, size=(8, 64))).float()
+    condition = torch.ones(8, 1)
+    # The first coordinate peaks at y - 2 and, higher, at y + 4.
+    for start, expected in ((-1.0, [4] * 2 + [-2] * 6), (1.0, [4] * 8)):
+        guess = torch.full_like(y, start)
+        peaks = SemiDual()._peak(learner, y, guess, -guess, condition)
+        assert (peaks - y)[:, 0].tolist() == pytest.approx(expected, abs=1e-3)

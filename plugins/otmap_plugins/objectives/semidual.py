@@ -16,6 +16,8 @@ from otmap_plugins.objectives.two_way import mean_square
 
 _BOX_MARGIN = 0.1
 _ANCHORS = 512
+#: In more dimensions no source point lies near a rival peak, so this share of a batch climbs there.
+_ANCHORS_SUFFICE_UP_TO, _SEARCHED_TWICE = 32, 0.25
 _SHORTFALL_WEIGHT = 0.1
 _MOST_SMOOTHING, _LAST_BLUR_SHARE = 0.85, 0.05
 
@@ -65,9 +67,9 @@ class SemiDual(Objective):
         x, y = _blurred(batch.x, blur), _blurred(batch.y, blur)
         guesser = learner.ensure_inverse()
         guess = guesser(y, condition)
-        refine = self.refine or (3 if network.convex else 5)
-        peak = conjugate_point(network, y, guess, condition, refine, learner.get_buffer("box"))
         at_source, image = potential_and_image(network, x, condition, differentiable=False)
+        best = (y @ x[:_ANCHORS].T - at_source[:_ANCHORS].detach()).argmax(1)
+        peak = self._peak(learner, y, guess, x[best], condition)
         at_peak, reached = potential_and_image(network, peak, condition, differentiable=True)
         # Without a charge for the slope that is left, f would gain by growing too rough to climb.
         # The logarithm keeps an outlier, or a lost search, from swamping the gradient.
@@ -76,12 +78,30 @@ class SemiDual(Objective):
 
         # A potential that is not convex can trap the search at a false peak, and lower the loss
         # without bound. So a source point that scores higher takes the peak's place...
-        best = (y @ x[:_ANCHORS].T - at_source[:_ANCHORS].detach()).argmax(1)
         anchored = (x[best] * y).sum(1) - at_source[best]
         peak = torch.where((anchored > conjugate)[:, None], x[best], peak)
         # ...and the guesses also learn to undo the map, which keeps them among the source points.
         guessing = mean_square(guess - peak) + mean_square(guesser(image, condition) - x)
         return (at_source + conjugate.maximum(anchored)).mean() + guessing
+
+    @torch.no_grad()
+    def _peak(
+        self, learner: Learner, y: Tensor, guess: Tensor, anchor: Tensor, condition: Tensor | None
+    ) -> Tensor:
+        """Search from each guess. In many dimensions, search from some anchors as well."""
+        network, box = learner.map, learner.get_buffer("box")
+        refine = self.refine or (3 if network.convex else 5)
+        if network.convex or learner.task.dim <= _ANCHORS_SUFFICE_UP_TO:
+            return conjugate_point(network, y, guess, condition, refine, box)
+        twice = int(_SEARCHED_TWICE * len(y))
+        rows = torch.arange(len(y) + twice, device=y.device) % len(y)
+        targets, condition = y[rows], None if condition is None else condition[rows]
+        starts = torch.cat([guess, anchor[:twice]])
+        peaks = conjugate_point(network, targets, starts, condition, refine, box)
+        heights = (peaks * targets).sum(1) - network.potential(peaks, condition)
+        higher = heights[len(y) :] > heights[:twice]
+        peaks[:twice] = torch.where(higher[:, None], peaks[len(y) :], peaks[:twice])
+        return peaks[: len(y)]
 
     def _blur(self, learner: Learner) -> float:
         task, first = learner.task, self.smoothing
