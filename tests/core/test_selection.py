@@ -16,6 +16,7 @@ from otmap.training.selection import gaussian_model
 from otmap.training.stopping import Check, is_overfitting, kept_check
 from otmap.training.trainer import Trainer
 from otmap.training.workers import Workers
+from otmap_plugins.objectives.auto import Auto
 from otmap_plugins.objectives.semidual import SemiDual
 
 
@@ -107,3 +108,18 @@ def test_a_resumed_run_remembers_which_checks_tie(rng, tmp_path):
         restored = Checkpoint(path, resume=True).restore("stage", trainer).checks
     assert restored == run
     assert kept_check(restored).progress == 1
+
+
+@pytest.mark.parametrize(
+    ("dim", "samples", "pairs", "tried"),
+    [
+        (2, 2000, 1, True),
+        (2, 20_000, 1, False),
+        (16, 20_000, 1, True),
+        (16, 100_000, 1, False),
+        (16, 100_000, 10, True),
+    ],
+)
+def test_auto_tries_a_convex_network_only_where_it_can_win(dim, samples, pairs, tried):
+    candidates = Auto().candidates(otmap.Task(dim, samples, pairs))
+    assert (Candidate("semidual[convex=true]") in candidates) == tried

@@ -7,8 +7,9 @@ from otmap.interfaces.objective import Candidate, Estimator
 
 #: Up to this dimension, plans between batches are accurate enough for DPOT to compete.
 _DPOT_DIMENSIONS = 3
-#: There, with this many points, a convex network is too stiff to win.
-_PLENTY = 10_000
+#: Points from which a convex network is too stiff to win, in those dimensions and in more. The
+#: held-out score barely sees that stiffness, so it would win by chance.
+_TOO_MANY_FOR_CONVEX = (10_000, 50_000)
 
 
 class Auto(Estimator):
@@ -18,9 +19,11 @@ class Auto(Estimator):
 
     def candidates(self, task: Task) -> Sequence[Candidate]:
         tried = [Candidate("gaussian"), Candidate("semidual", share=1.5)]
-        few_dimensions = task.dim <= _DPOT_DIMENSIONS
-        if few_dimensions:
+        if task.dim <= _DPOT_DIMENSIONS:
             tried.append(Candidate("dpot"))
-        if not few_dimensions or task.samples < _PLENTY:
+            convex = task.samples < _TOO_MANY_FOR_CONVEX[0]
+        else:
+            convex = task.samples_per_pair < _TOO_MANY_FOR_CONVEX[1]
+        if convex:
             tried.append(Candidate("semidual[convex=true]"))
         return tried
