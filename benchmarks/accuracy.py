@@ -16,9 +16,19 @@ W2BENCH_SECONDS = {"2": 300, "8": 300, "32": 300, "128": 600}
 ENOT_PUBLISHED = {"ENOT, published": {"2": "0.02", "8": "0.14", "32": "0.67", "128": "0.3"}}
 
 
-@table(["square", "half-discs", "ellipse"], ["median", "worst", "Gaussian map", "identity"])
-def Planar(problem):
-    runs = [otmap.run("dpot", problem, seed=seed).metrics for seed in range(3)]
+#: Each row's problem, and its points a side if not the problem's own million.
+PLANAR = {
+    "square": ("square", None),
+    "square, 80,000 points": ("square", 80_000),
+    "half-discs": ("half-discs", None),
+    "ellipse": ("ellipse", None),
+}
+
+
+@table(PLANAR, ["median", "worst", "Gaussian map", "identity"])
+def Planar(row):
+    problem, samples = PLANAR[row]
+    runs = [otmap.run("dpot", problem, samples=samples, seed=seed).metrics for seed in range(3)]
     errors = [100 * run["rel_l2"] for run in runs]
     baselines = [100 * runs[0]["baselines"][name]["rel_l2"] for name in ("gaussian", "identity")]
     return np.median(errors), max(errors), *baselines
@@ -56,14 +66,19 @@ def W2Bench(dim):
 def W2BenchPot(dim):
     x, y, error = w2bench(dim)
     names = "LinearTransport", "EMDTransport", "SinkhornTransport"
-    return [error(peers.pot(name, x, y)) for name in names]
+    return [peers.best(error, peers.pot(name, x, y)) for name in names]
 
 
-@table(W2BENCH_SECONDS, ["OTT-JAX ENOT", "OTT-JAX entropic"])
-def W2BenchOtt(dim):
+@table(W2BENCH_SECONDS, ["OTT-JAX ENOT"])
+def W2BenchOttEnot(dim):
     x, y, error = w2bench(dim)
-    seconds = W2BENCH_SECONDS[dim]
-    return error(peers.ott_enot(x, y, seconds)), min(map(error, peers.ott_entropic(x, y, seconds)))
+    return [error(peers.ott_enot(x, y, W2BENCH_SECONDS[dim]))]
+
+
+@table(W2BENCH_SECONDS, ["OTT-JAX entropic"])
+def W2BenchOttEntropic(dim):
+    x, y, error = w2bench(dim)
+    return [peers.best(error, peers.ott_entropic(x, y, W2BENCH_SECONDS[dim]))]
 
 
 KNOWN = [
@@ -86,12 +101,10 @@ def AutoChoice(row):
 
     problem, samples = row.split(", ")
     chosen = otmap.run("auto", problem, samples=int(samples)).metrics
-    errors = {chosen["objective"]: chosen["l2_uvp"]}
-    for method in plan_run("auto", problem, samples=int(samples)):
-        if method.name not in errors:
-            errors[method.name] = otmap.run(method.name, problem, samples=int(samples)).metrics[
-                "l2_uvp"
-            ]
+    errors = {
+        method.name: otmap.run(method.name, problem, samples=int(samples)).metrics["l2_uvp"]
+        for method in plan_run("auto", problem, samples=int(samples))
+    }
     print(row, chosen["objective"], errors)
     best = min(errors.values())
     return chosen["l2_uvp"], errors["gaussian"], best, chosen["l2_uvp"] / best

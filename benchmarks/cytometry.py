@@ -1,5 +1,7 @@
 """Held-out energy distances on real cytometry data, with 30% of the cells held out."""
 
+import itertools
+
 import numpy as np
 
 import otmap
@@ -50,10 +52,12 @@ def splits(name):
 def HeldOut(name):
     figures = []
     for seed, (x, new_x, y, new_y) in enumerate(splits(name)):
-        maps = [*(peers.pot(peer, x, y) for peer in POT_CLASSES), otmap.fit(x, y, seed=seed)]
-        outputs = [new_x, *(move(new_x) for move in maps)]
-        figures.append([distance(points, new_y) for points in outputs])
-    return np.mean(figures, axis=0)
+        settings = [peers.pot(peer, x, y) for peer in POT_CLASSES]
+        maps = [lambda points: points, *itertools.chain(*settings), otmap.fit(x, y, seed=seed)]
+        figures.append([distance(move(new_x), new_y) for move in maps])
+    none, linear, emd, *sinkhorn, ours = np.mean(figures, axis=0)
+    print(sinkhorn)
+    return none, linear, emd, np.nanmin(sinkhorn), ours
 
 
 @table(DATA_SETS, ["the target's training part", "with the linear map's mean", "shuffled, 95%"])
@@ -62,7 +66,7 @@ def HeldOutFloor(name):
 
     figures = []
     for x, new_x, y, new_y in splits(name):
-        mapped = peers.pot("LinearTransport", x, y)(new_x)
+        mapped = peers.pot("LinearTransport", x, y)[0](new_x)
         shuffled = energy_test(mapped, new_y, permutations=999)[1]
         shifted = y - y.mean(0) + mapped.mean(0)
         figures.append([distance(y, new_y), distance(shifted, new_y), np.quantile(shuffled, 0.95)])

@@ -1,46 +1,81 @@
 """Other libraries' maps. Each is fitted on (x, y), and returns a function of points."""
 
+import copy
 import itertools
 from time import perf_counter
 
 import numpy as np
 
+#: Shares of the median cost. A benchmark reports whichever does best on its own test.
+POT_REGULARISATIONS = (0.002, 0.005, 0.01, 0.02, 0.05)
+
 
 def pot(name, x, y, most=4000):
-    """One of POT's mapping classes, on at most `most` points if it needs a plan."""
+    """One of POT's mapping classes in each of its settings, on `most` points if it needs a plan."""
     import ot
 
     if name == "LinearTransport":
-        model = ot.da.LinearTransport().fit(Xs=x, Xt=y)
-    elif name == "EMDTransport":
-        model = ot.da.EMDTransport(max_iter=10**9).fit(Xs=x[:most], Xt=y[:most])
-    else:
-        # The default regularisation is absolute; this is 2% of the median cost.
-        model = ot.da.SinkhornTransport(
-            reg_e=0.02, norm="median", method="sinkhorn", out_of_sample_map="ferradans"
-        )
-        model.fit(Xs=x[:most], Xt=y[:most])
+        return [_moving(ot.da.LinearTransport().fit(Xs=x, Xt=y))]
+    x, y = x[:most], y[:most]
+    if name == "EMDTransport":
+        return [_moving(ot.da.EMDTransport(max_iter=10**9).fit(Xs=x, Xt=y))]
+    maps = []
+    for share in POT_REGULARISATIONS:
+        nearest = ot.da.SinkhornTransport(
+            share, "sinkhorn", norm="median", log=True, out_of_sample_map="ferradans"
+        ).fit(Xs=x, Xt=y)
+        # The default extension asks for sinkhorn_log, which finds the same plan far more slowly.
+        continuous = copy.copy(nearest)
+        continuous.out_of_sample_map = "continuous"
+        continuous.log_ = {"log_v": np.log(nearest.log_["v"])}
+        maps += [_moving(nearest), _moving(continuous)]
+    return maps
+
+
+def best(error, maps):
+    """The least error of a peer's settings. One that overflows does not count."""
+    errors = [error(move) for move in maps]
+    print(errors)
+    return np.nanmin(errors)
+
+
+def _moving(model):
     return lambda points: model.transform(Xs=points)
 
 
-def ott_enot(x, y, seconds, batch_size=256):
-    """OTT-JAX's ENOT with its default networks, until the time is up. Compiling is free."""
+def ott_enot(x, y, seconds):
+    """OTT-JAX's ENOT, for as many steps as a trial says fit the time. Compiling is free."""
+    _enot(x, y, 2)
+    short, long = (_enot(x, y, steps)[1] for steps in (200, 1200))
+    return _enot(x, y, int(seconds * 1000 / (long - short)))[0]
+
+
+def _enot(x, y, steps):
+    """The settings that did best in a search on w2bench; OTT's defaults err far more."""
+    import optax
     from ott.neural.methods.expectile_neural_dual import ExpectileNeuralDual
 
     rng = np.random.default_rng(0)
 
     def batches(points):
         points = points.astype(np.float32)
-        return (points[rng.integers(len(points), size=batch_size)] for _ in itertools.count())
+        return (points[rng.integers(len(points), size=128)] for _ in itertools.count())
 
-    solver = ExpectileNeuralDual(x.shape[1], num_train_iters=20)
-    loaders = [batches(points) for points in (x, y, x, y)]
-    potentials = solver(*loaders)
-    end = perf_counter() + seconds
-    while perf_counter() < end:
-        potentials = solver(*loaders)
-        solver.state_f.step.block_until_ready()
-    return lambda points: np.asarray(potentials.transport(points.astype(np.float32)))
+    rate = optax.cosine_decay_schedule(3e-3 if x.shape[1] <= 32 else 1e-3, steps, 1e-2)
+    adam = optax.adam(rate, b2=0.99)
+    solver = ExpectileNeuralDual(
+        x.shape[1],
+        optimizer_f=adam,
+        optimizer_g=adam,
+        expectile_loss_coef=0.3,
+        num_train_iters=steps,
+        valid_freq=steps,
+    )
+    start = perf_counter()
+    potentials = solver(*(batches(points) for points in (x, y, x, y)))
+    solver.state_f.step.block_until_ready()
+    elapsed = perf_counter() - start
+    return lambda points: np.asarray(potentials.transport(points.astype(np.float32))), elapsed
 
 
 def ott_entropic(x, y, seconds):

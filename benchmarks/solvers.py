@@ -10,6 +10,7 @@ from benchmarks.files import measure
 from benchmarks.table import table
 
 POINTS = 3000
+POT_SINKHORNS = "sinkhorn", "sinkhorn_log"
 
 
 def timed(function, *arguments):
@@ -93,9 +94,12 @@ def TimeAndMemory(row):
     return seconds, peak - before
 
 
-@table(["0.05"], ["sinkhorn_log (s)", "sinkhorn (s)", "times faster"])
+@table(
+    ["0.05", "0.01"],
+    ["sinkhorn (s)", "POT's default (s)", "ratio", "sinkhorn_log (s)", "its ratio"],
+)
 def Sinkhorn(epsilon):
-    """Both get float32 tensors. POT runs the fewest iterations, in fives, that reach the error."""
+    """All get float32 tensors. POT runs about the fewest iterations that reach the error."""
     import ot
     import torch
 
@@ -107,12 +111,15 @@ def Sinkhorn(epsilon):
     ours, plan = timed(otmap.couple, x, y, None, None, solver)
     assert plan.converged
 
-    def pot(iterations):
+    def pot(method, iterations):
         costs = ot.dist(x, y) / 2
-        return ot.bregman.sinkhorn_log(weights, weights, costs, regulariser, iterations, warn=False)
+        return ot.sinkhorn(weights, weights, costs, regulariser, method, iterations, warn=False)
 
-    for iterations in range(5, 500, 5):
-        theirs, dense = timed(pot, iterations)
-        if (dense.sum(0) - weights).abs().sum() <= 1e-3:
-            return theirs, ours, theirs / ours
-    raise RuntimeError("POT did not converge.")
+    def reaches(dense):
+        return (dense.sum(0) - weights).abs().sum() + (dense.sum(1) - weights).abs().sum() <= 1e-3
+
+    # Both methods make the same iterates, so one search serves them.
+    iterations = next(k for k in range(5, 1000, 5) if reaches(pot("sinkhorn", k)))
+    (plain, dense), (logs, _) = (timed(pot, name, iterations) for name in POT_SINKHORNS)
+    assert reaches(dense)
+    return ours, plain, plain / ours, logs, logs / ours

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from otmap import _moved as _moved
 from otmap._lazy import lazy_exports
-
-__version__ = "0.1.0"
+from otmap._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from otmap.coupling import couple as couple
@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     from otmap.errors import SpecError as SpecError
     from otmap.evaluation.evaluate import evaluate as evaluate
     from otmap.interfaces.batch import Batch as Batch
+    from otmap.interfaces.batch import Pair as Pair
+    from otmap.interfaces.batch import Plan as Plan
     from otmap.interfaces.map import Map as Map
+    from otmap.interfaces.objective import Candidate as Candidate
+    from otmap.interfaces.objective import Estimator as Estimator
     from otmap.interfaces.objective import Learner as Learner
     from otmap.interfaces.objective import Objective as Objective
     from otmap.interfaces.problem import Problem as Problem
@@ -23,10 +27,13 @@ if TYPE_CHECKING:
     from otmap.interfaces.solver import Coupling as Coupling
     from otmap.interfaces.solver import CouplingSolver as CouplingSolver
     from otmap.registry import Component as Component
+    from otmap.registry import Spec as Spec
     from otmap.registry import hookimpl as hookimpl
     from otmap.runs import run as run
     from otmap.suites.compare import compare as compare
+    from otmap.suites.compare import load_comparison as load_comparison
     from otmap.training.fit import fit as fit
+    from otmap.transport.diagnosis import Diagnosis as Diagnosis
     from otmap.transport.storage import load as load
     from otmap.transport.transport_map import TransportMap as TransportMap
 else:
@@ -36,16 +43,17 @@ else:
             ".coupling": ["couple"],
             ".errors": ["DataError", "OtmapError", "OtmapWarning", "SpecError"],
             ".evaluation.evaluate": ["evaluate"],
-            ".interfaces.batch": ["Batch"],
+            ".interfaces.batch": ["Batch", "Pair", "Plan"],
             ".interfaces.map": ["Map"],
-            ".interfaces.objective": ["Learner", "Objective"],
+            ".interfaces.objective": ["Candidate", "Estimator", "Learner", "Objective"],
             ".interfaces.problem": ["Problem"],
             ".interfaces.recipe": ["Recipe", "Task"],
             ".interfaces.solver": ["Coupling", "CouplingSolver"],
-            ".registry": ["Component", "hookimpl"],
+            ".registry": ["Component", "Spec", "hookimpl"],
             ".runs": ["run"],
-            ".suites.compare": ["compare"],
+            ".suites.compare": ["compare", "load_comparison"],
             ".training.fit": ["fit"],
+            ".transport.diagnosis": ["Diagnosis"],
             ".transport.storage": ["load"],
             ".transport.transport_map": ["TransportMap"],
         },

@@ -3,6 +3,23 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+__all__ = [
+    "DataError",
+    "DeviceError",
+    "FileError",
+    "IncompatibleError",
+    "LimitError",
+    "MissingExtraError",
+    "OtmapError",
+    "OtmapWarning",
+    "PluginError",
+    "SpecError",
+    "TrainingError",
+    "did_you_mean",
+    "install_hint",
+    "require",
+]
+
 
 class OtmapError(Exception):
     """Base of every error that otmap raises on purpose."""

@@ -17,12 +17,12 @@ from otmap.evaluation.accuracy import Exam, Mover
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.problem import Problem
 from otmap.interfaces.recipe import Task
-from otmap.io.atomic import atomic_output
-from otmap.io.folders import output_folder
+from otmap.io.output.atomic import atomic_output
+from otmap.io.output.folders import output_folder
 from otmap.registry import create, describe
-from otmap.training.dataset import Dataset, prepare
+from otmap.samples.dataset import Dataset, prepare
+from otmap.samples.problem_data import draw_samples
 from otmap.training.fit import fit_dataset
-from otmap.training.problem_data import draw_samples
 from otmap.training.selection import gaussian_model
 from otmap.training.settings import Method, Settings, plan_candidates
 from otmap.transport.model import Model

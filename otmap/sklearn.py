@@ -16,6 +16,8 @@ except ImportError as error:
         f"otmap.sklearn needs scikit-learn: {install_hint('sklearn')}"
     ) from error
 
+__all__ = ["OTMapTransformer"]
+
 _FLOATS = [np.float64, np.float32]
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from otmap import __version__
+from otmap._version import __version__
 from otmap.cli.output import note, say
 from otmap.errors import OtmapError, OtmapWarning
 

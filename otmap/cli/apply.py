@@ -11,10 +11,10 @@ from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, note, print_json, say
 from otmap.cli.table_options import ReadFlags
 from otmap.errors import OtmapWarning, SpecError, require
-from otmap.io.atomic import check_output
+from otmap.io.output.atomic import check_output
 
 if TYPE_CHECKING:
-    from otmap.io.names import Names
+    from otmap.io.columns.lookup import Names
 
 
 @option_groups
@@ -51,10 +51,10 @@ def apply(
     check_output(output, [map_path])
     check_output(output, [input_path], overwrite_input)
     import otmap
-    from otmap.io.formats import open_table
-    from otmap.io.images import is_image, read_image, write_image
+    from otmap.io.columns.lookup import Names
+    from otmap.io.formats.detect import open_table
+    from otmap.io.formats.images import is_image, read_image, write_image
     from otmap.io.mapping import map_file
-    from otmap.io.names import Names
     from otmap.transport.transport_map import OUTSIDE_SHARE
 
     transport = otmap.load(map_path, device=device)

@@ -10,7 +10,7 @@ from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, print_json, say
 from otmap.cli.training_options import INTERRUPTED, TrainFlags
 from otmap.errors import require
-from otmap.io.atomic import check_output
+from otmap.io.output.atomic import check_output
 
 CUBE_SIZE = 33
 
@@ -55,7 +55,7 @@ def color(
         check_output(path, [source, style, saved])
     from otmap.color import fit_palette, lookup_table, read_image, recolor, write_cube, write_image
     from otmap.color.palette import DEFAULT_OBJECTIVE
-    from otmap.io.images import check_image_output
+    from otmap.io.formats.images import check_image_output
 
     pictures = [read_image(path) for path in (source, style) if path is not None]
     jobs = [(output, pictures[-1 if inverse else 0], inverse)]

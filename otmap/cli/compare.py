@@ -58,12 +58,18 @@ def compare(
         str | None, typer.Option(help="Run on this Dask scheduler.", metavar="ADDRESS")
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list the cells.")] = False,
+    stored: Annotated[
+        bool, typer.Option("--stored", help="Only rank what --out holds, from any version.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Rank methods on equal terms, over a grid such as `dpot[lam=[0.1,0.3]]`."""
     settings = {name: value for name, value in asdict(flags).items() if value != []}
     place: dict[str, Any] = {"out": out, "workers": workers, "scheduler": scheduler}
-    result = otmap.compare(suite, dry_run=dry_run, progress=note, **place, **settings)
+    if stored:
+        result = otmap.load_comparison(out)
+    else:
+        result = otmap.compare(suite, dry_run=dry_run, progress=note, **place, **settings)
     statuses = set(result.frame.status)
     if as_json:
         tables = {"cells": result.frame, "ranking": result.ranking}
@@ -73,8 +79,9 @@ def compare(
         _print_cells(result)
     else:
         _print_ranking(result)
-        say(f"Wrote results.csv, ranking.md, ranking.tex and report.html to {out}.")
-    if dry_run:
+        if not stored:
+            say(f"Wrote results.csv, ranking.md, ranking.tex and report.html to {out}.")
+    if dry_run or stored:
         return
     if "missing" in statuses:
         note("Interrupted. Run the same command again to finish.")

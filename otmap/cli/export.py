@@ -9,7 +9,7 @@ import otmap
 from otmap.cli.color import CUBE_SIZE
 from otmap.cli.output import JsonFlag, print_json, say
 from otmap.errors import require
-from otmap.io.atomic import check_output
+from otmap.io.output.atomic import check_output
 
 
 def export(

@@ -11,7 +11,7 @@ from otmap.cli.output import JsonFlag, note, print_json, say
 from otmap.cli.samples import SourceFile, TargetFile, check_picture, sample_arguments
 from otmap.cli.table_options import ReadFlags, SelectFlags
 from otmap.cli.training_options import INTERRUPTED, TrainFlags, print_method, print_timing
-from otmap.io.atomic import check_output
+from otmap.io.output.atomic import check_output
 
 
 @option_groups

@@ -15,10 +15,8 @@ def info(
     as_json: JsonFlag = False,
 ) -> None:
     """Describe a saved map: what it takes, how it was made, and its diagnosis."""
-    from otmap.transport.storage import describe_map
-
     transport = otmap.load(map_file)
-    header = describe_map(transport)
+    header = transport.header()
     if as_json:
         print_json(header.pop("info") | header | {"has_inverse": transport.has_inverse})
         return

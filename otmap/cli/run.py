@@ -9,7 +9,7 @@ import otmap
 from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, print_json, print_table, say
 from otmap.cli.training_options import INTERRUPTED, TrainFlags, print_method, print_timing
-from otmap.io.folders import check_folder
+from otmap.io.output.folders import check_folder
 
 
 @option_groups

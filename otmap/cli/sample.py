@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from otmap.cli.output import JsonFlag, print_json, say
-from otmap.io.folders import check_folder, output_folder
+from otmap.io.output.folders import check_folder, output_folder
 from otmap.registry import create
 
 
@@ -23,7 +23,7 @@ def sample(
     import pandas as pd
 
     from otmap.io import write_points
-    from otmap.training.problem_data import draw_samples
+    from otmap.samples.problem_data import draw_samples
 
     chosen = create("problem", problem)
     pairs = 1 if chosen.condition_range is None else chosen.conditions

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from otmap.errors import FileError
-from otmap.io.atomic import check_output
+from otmap.io.output.atomic import check_output
 
 SourceFile = Annotated[Path, typer.Argument(help="The sample to move: one point a row.")]
 TargetFile = Annotated[Path | None, typer.Argument(help="Where it should go. Omit with --group.")]

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from otmap.io.options import STORED, ReadOptions, Selection
+from otmap.io.tables.options import STORED, ReadOptions, Selection
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

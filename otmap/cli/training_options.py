@@ -29,7 +29,9 @@ class TrainFlags:
     time: Annotated[float | None, _flag("--time", "A time budget.", "SECONDS")] = None
     steps: Annotated[int | None, _flag("--steps", "Gradient steps.", "N")] = None
     batch_size: Annotated[int | None, _flag("--batch-size", "Points in a batch.", "N")] = None
-    learning_rate: Annotated[float | None, _flag("--learning-rate", "Adam's peak rate.")] = None
+    learning_rate: Annotated[
+        float | None, _flag("--learning-rate", "The optimiser's peak rate.")
+    ] = None
     precondition: Annotated[
         bool | None, _flag("--precondition/--no-precondition", "Start at the Gaussian map.")
     ] = None

@@ -2,7 +2,7 @@
 
 from otmap.color.lookup import lookup_table, recolor, write_cube
 from otmap.color.palette import fit_palette, sample_colors
-from otmap.io.images import Picture, read_image, write_image
+from otmap.io.formats.images import Picture, read_image, write_image
 
 __all__ = [
     "Picture",

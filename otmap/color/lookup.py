@@ -7,8 +7,8 @@ import torch
 from torch.nn.functional import grid_sample
 
 from otmap.errors import DataError, require
-from otmap.io.atomic import atomic_output
-from otmap.io.images import Picture
+from otmap.io.formats.images import Picture
+from otmap.io.output.atomic import atomic_output
 from otmap.transport.transport_map import TransportMap
 
 TABLE_SIZE = 65
@@ -69,7 +69,7 @@ def recolor(
 def write_cube(path: str | PathLike[str], table: np.ndarray) -> None:
     """Write a table in the .cube format that photo and video editors read."""
     header = f'TITLE "otmap"\nLUT_3D_SIZE {len(table)}\nDOMAIN_MIN 0 0 0\nDOMAIN_MAX 1 1 1'
-    with atomic_output(path) as temporary:
+    with atomic_output(path, lambda new: np.loadtxt(new, skiprows=4)) as temporary:
         np.savetxt(temporary, table.reshape(-1, 3), "%.6f", header=header, comments="")
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from otmap.errors import DataError
-from otmap.io.images import Picture
-from otmap.training.batches import weighted_order
+from otmap.io.formats.images import Picture
+from otmap.samples.resampling import weighted_order
 from otmap.training.fit import fit
 from otmap.training.settings import Settings
 from otmap.transport.transport_map import TransportMap

@@ -10,11 +10,11 @@ from torch import Tensor
 from otmap.errors import DataError
 from otmap.evaluation.diagnosis import Diagnosis, Function, diagnose_pairs
 from otmap.interfaces.batch import Pair
-from otmap.training.dataset import Sample, prepare, take_named, weighted_side
-from otmap.training.gaussian import fit_gaussian
-from otmap.training.grouping import group
-from otmap.transport.conditions import Conditions
-from otmap.transport.points import as_tensor, check_finite
+from otmap.samples.conditions import Conditions
+from otmap.samples.dataset import Sample, prepare, take_named, weighted_side
+from otmap.samples.gaussian import fit_gaussian
+from otmap.samples.grouping import group
+from otmap.samples.points import as_tensor, check_finite
 from otmap.transport.transport_map import TransportMap
 
 

@@ -6,9 +6,9 @@ from dataclasses import asdict
 import numpy as np
 import torch
 
-from otmap.evaluation.diagnosis import unweighted
 from otmap.evaluation.optimality import GapMeter
 from otmap.interfaces.batch import Pair
+from otmap.samples.resampling import unweighted
 from otmap.transport.model import Model
 
 _ROWS = 3000

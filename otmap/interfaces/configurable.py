@@ -7,6 +7,8 @@ from typing import Any, Self
 class Configurable:
     """Remembers its constructor's arguments, so that it can be described and rebuilt."""
 
+    #: The interface, by which the registry knows a component.
+    _kind: str
     _not_options: tuple[str, ...] = ("self",)
     _call: tuple[tuple[Any, ...], dict[str, Any]]
 

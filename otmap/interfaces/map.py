@@ -19,6 +19,7 @@ class Map(Configurable, nn.Module, ABC):
     so a map should start near the identity.
     """
 
+    _kind = "map"
     _not_options = ("self", "dim", "condition_dim")
 
     #: The map is the gradient of `potential`.

@@ -60,6 +60,8 @@ class Objective(Configurable, ABC):
     objective gets both for free. Several batches may be in flight at once, on threads.
     """
 
+    _kind = "objective"
+
     #: What the map must be.
     needs: Literal["any", "potential", "convex"] = "any"
     uses_solver: bool = False

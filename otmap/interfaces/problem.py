@@ -11,7 +11,8 @@ from otmap.interfaces.configurable import Configurable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from otmap.transport.transport_map import TransportMap
+#: An `otmap.TransportMap`, which is built on the interfaces.
+LearntMap = Any
 
 
 class Problem(Configurable, ABC):
@@ -20,6 +21,8 @@ class Problem(Configurable, ABC):
     A conditional problem sets `condition_range`, and its methods get a number in that range;
     the others get None. Override `true_map` where the optimal map is known.
     """
+
+    _kind = "problem"
 
     dim: int
     condition_range: tuple[float, float] | None = None
@@ -54,12 +57,12 @@ class Problem(Configurable, ABC):
         """
         return {}
 
-    def metrics(self, transport: "TransportMap", rng: np.random.Generator) -> dict[str, float]:
+    def metrics(self, transport: LearntMap, rng: np.random.Generator) -> dict[str, float]:
         """Further figures that this problem is judged by."""
         return {}
 
-    def draw(self, figure: "Figure", transport: "TransportMap", rng: np.random.Generator) -> None:
+    def draw(self, figure: "Figure", transport: LearntMap, rng: np.random.Generator) -> None:
         """Draw the learnt map."""
-        from otmap.evaluation.pictures import draw_problem
+        from otmap.drawing.problems import draw_problem
 
         draw_problem(figure, self, transport, rng)

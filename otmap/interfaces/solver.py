@@ -20,6 +20,8 @@ class CouplingSolver(Configurable, ABC):
     calls one instance from several threads at once.
     """
 
+    _kind = "solver"
+
     #: Whether plans are optimal to a relative 1e-6 with the default options.
     exact: bool = False
     #: Whether `solve` takes tensors on their device instead of float64 NumPy arrays.

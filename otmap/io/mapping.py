@@ -11,14 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from otmap.errors import DataError
-from otmap.io.atomic import PathLike, atomic_output
-from otmap.io.categories import read_labels
-from otmap.io.formats import ARRAYS, find_writer, open_table, suffix_of
-from otmap.io.matching import locate
-from otmap.io.names import Names, resolve
-from otmap.io.numbers import parse, spell
-from otmap.io.options import ReadOptions
-from otmap.io.table import Batches, Chunk, Mapped, Table, listed, no_value, row_ranges
+from otmap.io.columns.categories import read_labels
+from otmap.io.columns.choice import locate
+from otmap.io.columns.lookup import Names, resolve
+from otmap.io.formats.detect import ARRAYS, find_writer, open_table, suffix_of
+from otmap.io.formats.reopen import reopen
+from otmap.io.output.atomic import PathLike, atomic_output
+from otmap.io.tables.numbers import parse, spell
+from otmap.io.tables.options import ReadOptions
+from otmap.io.tables.table import Batches, Chunk, Mapped, Table, listed, no_value, row_ranges
 
 PointFunction = Callable[[np.ndarray, pd.DataFrame | None], np.ndarray]
 
@@ -76,7 +77,7 @@ def map_file(
         left_out = listed([names.of(j) for j in sorted(set(kept) - set(used))])
         notes.append(f"{output} holds only the mapped columns, without {left_out}.")
         kept = sorted(used)
-    with atomic_output(output) as temporary:
+    with atomic_output(output, reopen) as temporary:
         if writer is None:
             table.rewrite(temporary, used, results())
         else:
@@ -169,5 +170,5 @@ def write_points(
     if names is not None and len(names) != len(batch):
         raise DataError(f"Got {len(names)} names for {len(batch)} columns. Give one for each.")
     ranges = row_ranges(max(1, len(points)), len(batch))
-    with atomic_output(path) as temporary:
+    with atomic_output(path, reopen) as temporary:
         writer(temporary, names, ([cells[a:b] for cells in batch] for a, b in ranges))

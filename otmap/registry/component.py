@@ -17,6 +17,11 @@ INTERFACES: dict[Kind, str] = {
 KINDS = tuple(INTERFACES)
 
 
+def implements(candidate: object, kind: Kind) -> bool:
+    """Whether a class derives from the interface of that kind."""
+    return isinstance(candidate, type) and getattr(candidate, "_kind", None) == kind
+
+
 @dataclass(frozen=True)
 class Component:
     """One named component.
@@ -62,9 +67,8 @@ class Component:
                 f"{label} cannot be loaded from {self.target} ({type(error).__name__}: {error}). "
                 "Repair or uninstall its plugin."
             ) from error
-        interface = getattr(import_module("otmap"), INTERFACES[self.kind])
-        if not (isinstance(loaded, type) and issubclass(loaded, interface)):
-            raise PluginError(f"{label} must be a subclass of otmap.{interface.__name__}.")
+        if not implements(loaded, self.kind):
+            raise PluginError(f"{label} must be a subclass of otmap.{INTERFACES[self.kind]}.")
         if unwritten := sorted(getattr(loaded, "__abstractmethods__", ())):
             raise PluginError(f"{label} must implement {', '.join(unwritten)}.")
         return loaded

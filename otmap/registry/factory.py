@@ -8,7 +8,7 @@ from typing import Any, Literal, Union
 
 from otmap.errors import SpecError, did_you_mean
 from otmap.registry.catalog import catalog
-from otmap.registry.component import INTERFACES, Kind
+from otmap.registry.component import INTERFACES, Kind, implements
 from otmap.registry.specs import Spec
 
 _TYPE_NAMES = {
@@ -35,9 +35,7 @@ def create(kind: Kind, choice: Any, *shape: int) -> Any:
     if isinstance(choice, str | Spec):
         component_class, options = resolve(kind, choice)
         return component_class(*shape, **options)
-    import otmap
-
-    if not isinstance(choice, getattr(otmap, INTERFACES[kind])):
+    if not implements(type(choice), kind):
         raise SpecError(
             f"The {kind} must be a name, a spec or an instance of otmap.{INTERFACES[kind]}, "
             f"not {choice!r}."

@@ -27,10 +27,14 @@ class Cell:
     code: str = ""
     #: Why the cell cannot run; empty when it can.
     skip: str = ""
+    #: The key of a cell that was read from a folder, where its code is not known.
+    stored_key: str = ""
 
     @property
     def key(self) -> str:
         """Changes with anything that could change the result."""
+        if self.stored_key:
+            return self.stored_key
         identity = self.arguments() | {"code": self.code}
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:24]
 

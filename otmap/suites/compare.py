@@ -12,7 +12,7 @@ import pandas as pd
 
 from otmap.devices import default_threads
 from otmap.errors import require
-from otmap.io.atomic import atomic_output
+from otmap.io.output.atomic import atomic_output
 from otmap.suites import tables
 from otmap.suites.cell import Cell, Record, failure
 from otmap.suites.cluster import run_on_dask
@@ -113,6 +113,13 @@ def compare(
     if out is not None:
         comparison.save(out)
     return comparison
+
+
+def load_comparison(folder: str | PathLike[str]) -> Comparison:
+    """The results stored in a folder, by any version of otmap. Nothing runs."""
+    stored = Store(Path(folder)).everything()
+    reused = sum(record["status"] == "ok" for _, record in stored)
+    return Comparison([cell for cell, _ in stored], {c.key: r for c, r in stored}, reused)
 
 
 def _known(cell: Cell, store: Store | None) -> Record:

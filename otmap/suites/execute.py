@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-import otmap
+from otmap._version import __version__
 from otmap.errors import OtmapError
 from otmap.registry import Kind, Spec, catalog
 from otmap.runs import Run, run
@@ -119,7 +119,7 @@ def _environment() -> dict[str, Any]:
     with suppress(OSError, IndexError):
         cpu = Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0].strip("\t: ")
     return {
-        "otmap_version": otmap.__version__,
+        "otmap_version": __version__,
         "python_version": platform.python_version(),
         **{f"{name.lower()}_version": version(name) for name in ("torch", "numpy", "POT")},
         "platform": platform.platform(),

@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from itertools import cycle
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -15,6 +16,8 @@ from matplotlib.figure import Figure
 from otmap.suites.cell import AXES, Record
 from otmap.suites.tables import HEADER, LEGEND, text_rows
 
+# Seven markers and ten colours tell seventy methods apart; the legend has room for the best.
+_MARKERS, _LABELLED, _LABEL_LENGTH = "os^Dv<P", 18, 32
 _ABOUT = ["budget_steps", "budget_time", "threads", "cpu", "gpu", "platform", "plugins"]
 
 
@@ -24,7 +27,7 @@ def to_html(frame: pd.DataFrame, ranking: pd.DataFrame, records: Mapping[str, Re
     parts += ["<h2>Ranking</h2>", _ranking(ranking)]
     for problem, methods in ranking.groupby("problem", sort=False):
         parts.append(f"<h2>{escape(str(problem))}</h2><div class=gallery>")
-        parts.append(_figure(_error_against_time(methods), "Error against time, labelled by rank"))
+        parts.append(_figure(_error_against_time(methods), "Error against time"))
         for row in methods.itertuples():
             if picture := records[row.cell].get("picture"):
                 name = " ".join(filter(None, (row.objective, row.arch, row.solver, row.device)))
@@ -89,11 +92,13 @@ def _error_against_time(methods: pd.DataFrame) -> str:
     figure = Figure((6, 3.6), layout="constrained")
     axes = figure.subplots()
     spread = scale * methods.error_sd.fillna(0), methods.seconds_sd.fillna(0)
-    axes.errorbar(methods.seconds, errors, *spread, fmt="o", elinewidth=1)
-    for row, error in zip(methods.itertuples(), errors, strict=True):
-        label = f"{row.rank}. {row.objective}" if len(methods) <= 8 else str(row.rank)
-        place: dict[str, Any] = {"xytext": (5, 4), "textcoords": "offset points"}
-        axes.annotate(label, (row.seconds, error), fontsize=8, parse_math=False, **place)
+    points = zip(methods.itertuples(), errors, *spread, cycle(_MARKERS))
+    # A legend, since labels beside the points would overlap wherever methods are close.
+    for row, error, error_sd, seconds_sd, marker in points:
+        label = f"{row.rank}. {row.objective}"[:_LABEL_LENGTH].replace("$", r"\$")
+        axes.errorbar(row.seconds, error, error_sd, seconds_sd, fmt=marker, lw=1, label=label)
+    handles, labels = (each[:_LABELLED] for each in axes.get_legend_handles_labels())
+    figure.legend(handles, labels, loc="outside right upper", fontsize=8, frameon=False)
     axes.set_xlabel("training time (s)")
     axes.set_ylabel("relative L2 error (%)" if is_relative else "energy distance")
     if 0 < 10 * errors.min() < errors.max():

@@ -33,6 +33,11 @@ def _row(cell: Cell, record: Record) -> dict[str, Any]:
     return row | record.get("environment", {}) | {"cell": cell.key}
 
 
+def _networks(cells: pd.DataFrame) -> str:
+    """The network that was asked for, or else those that the objective chose."""
+    return cells.arch.iloc[0] or " or ".join(cells.get("trained_arch", cells.arch).unique())
+
+
 def rank(frame: pd.DataFrame) -> pd.DataFrame:
     """One row for each problem and method, best first, with standard deviations over seeds.
 
@@ -48,6 +53,7 @@ def rank(frame: pd.DataFrame) -> pd.DataFrame:
             if len(done):
                 methods.append(
                     dict(zip(METHOD, method, strict=True))
+                    | {"arch": _networks(done)}
                     | {
                         "metric": metric,
                         "error": done[metric].mean(),

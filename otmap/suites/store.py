@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 
 from otmap.errors import FileError
-from otmap.io.atomic import atomic_output, check_output
-from otmap.suites.cell import Cell, Record
+from otmap.io.output.atomic import atomic_output, check_output
+from otmap.suites.cell import AXES, Cell, Record
 
 
 class Store:
@@ -29,6 +29,22 @@ class Store:
             return None
         is_whole = isinstance(record, dict) and {"metrics", "environment"} <= record.keys()
         return record if is_whole and (not cell.picture or "picture" in record) else None
+
+    def everything(self) -> list[tuple[Cell, Record]]:
+        """Each stored cell with its latest record, whatever code made it."""
+        latest: dict[str, tuple[Cell, Record]] = {}
+        for path in sorted(self._folder.glob("*.json"), key=lambda path: path.stat().st_mtime):
+            try:
+                record = json.loads(path.read_bytes())
+                terms = dict(record["cell"])
+                axes = {name: terms.pop(name) for name in AXES}
+            except (OSError, ValueError, TypeError, KeyError) as error:
+                raise FileError(f"{path} is not a cell's record. Move it away.") from error
+            cell = Cell(**axes, terms=terms, stored_key=path.stem)
+            latest[json.dumps(record["cell"], sort_keys=True)] = cell, record
+        if not latest:
+            raise FileError(f"{self._folder.parent} holds no results of otmap compare.")
+        return sorted(latest.values(), key=lambda entry: str(entry[0]))
 
     def save(self, cell: Cell, record: Record) -> None:
         with atomic_output(self._path(cell)) as temporary:

@@ -1,1 +1,1 @@
-"""From two samples to a trained map: the one loop and what surrounds it."""
+"""From pairs of samples to a trained map: the one loop and what surrounds it."""

@@ -4,26 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
 from otmap.interfaces.batch import Batch, Pair
 from otmap.interfaces.solver import CouplingSolver
+from otmap.samples.resampling import weighted_order
 
 #: Points that are matched together, and passes over them before they are matched anew.
 _BLOCK, _PASSES_PER_MATCHING = 4096, 8
 _MATCHING_TOLERANCE = 1e-2
-
-
-def weighted_order(weights: np.ndarray, rng: np.random.Generator, size: int = 0) -> np.ndarray:
-    """Shuffled row numbers, each as often as its weight earns (systematic resampling)."""
-    size = size or len(weights)
-    order = rng.permutation(len(weights))
-    if size <= len(weights) and weights.min() == weights.max():
-        return order[:size]
-    edges = np.cumsum(weights[order], dtype=np.float64)
-    marks = (np.arange(size) + rng.random()) / size * edges[-1]
-    return rng.permutation(order[np.searchsorted(edges, marks).clip(max=len(order) - 1)])
 
 
 class _Deck:
@@ -94,7 +85,9 @@ class _MatchedDecks:
 def _partners(x: Tensor, y: Tensor, solver: CouplingSolver) -> np.ndarray:
     """A permutation of the targets. Where ties make a plan split points, it keeps within them."""
     plan = solver(x.numpy(), y.numpy(), tolerance=_MATCHING_TOLERANCE).to_sparse()
-    return maximum_bipartite_matching(plan.tocsr(), "column")
+    # SciPy before 1.15 takes only 32-bit indices.
+    where = plan.row.astype(np.int32), plan.col.astype(np.int32)
+    return maximum_bipartite_matching(csr_array((plan.data, where), plan.shape), "column")
 
 
 class BatchStream:

@@ -12,9 +12,10 @@ from torch import Tensor
 from otmap.errors import FileError
 from otmap.evaluation.score import Score
 from otmap.interfaces.objective import Learner
+from otmap.registry import describe
 from otmap.training.stopping import Check
 from otmap.training.trainer import Trainer
-from otmap.transport.storage import FORMAT_VERSION, read_tensors, write_tensors
+from otmap.transport.tensor_file import FORMAT_VERSION, read_tensors, write_tensors
 
 #: Seconds between checkpoints. A shorter fit writes none.
 INTERVAL = 10.0
@@ -49,57 +50,71 @@ class Standing:
 
 
 class Checkpoint:
-    """One file for all the stages of a fit. `fingerprint` identifies its data and settings."""
+    """One file for all the stages of a fit.
 
-    def __init__(self, path: Path | None, fingerprint: str = "", resume: bool = False) -> None:
-        self._path, self._fingerprint = path, fingerprint
+    `fingerprint` identifies everything that the result depends on, and `request` the part of that
+    which the user chose. If only the rest differs, the file is `outdated`.
+    """
+
+    def __init__(
+        self, path: Path | None, fingerprint: str = "", resume: bool = False, request: str = ""
+    ) -> None:
+        self.path, self._identity = path, {"fingerprint": fingerprint, "request": request}
         self._written = monotonic()
         self._tensors: dict[str, Tensor] = {}
-        self._stages: dict[str, dict[str, Any]] = {}
+        self.stages: dict[str, dict[str, Any]] = {}
+        self.outdated = False
         if path is not None and resume and path.exists():
             self._tensors, header = read_tensors(path, "checkpoint")
-            if header.get("fingerprint") != fingerprint:
-                raise FileError(
-                    f"The checkpoint {path} was made with other data or settings. Repeat the first "
-                    "command exactly, or leave out --resume to start afresh."
-                )
-            self._stages = header["stages"]
+            self.outdated = header.get("fingerprint") != fingerprint
+            # The first release recorded no request.
+            if "stages" not in header or (
+                self.outdated and header.get("request", request) != request
+            ):
+                raise self.foreign()
+            self.stages = header["stages"]
+
+    def foreign(self) -> FileError:
+        return FileError(
+            f"The checkpoint {self.path} was made with other data or settings. Repeat the first "
+            "command exactly, or leave out --resume to start afresh."
+        )
 
     def offer(self, stage: str, trainer: Trainer, standing: Standing, urgent: bool) -> None:
         """Called between batches; keeps a finished stage, and writes when it is time."""
         due = urgent or monotonic() - self._written > INTERVAL
-        if self._path is None or not (due or standing.finished):
+        if self.path is None or not (due or standing.finished):
             return
         self._keep(stage, trainer, standing)
         if due:
-            header = {"format_version": FORMAT_VERSION, "fingerprint": self._fingerprint}
-            write_tensors(self._path, self._tensors, header | {"stages": self._stages})
+            header = {"format_version": FORMAT_VERSION, **self._identity, "stages": self.stages}
+            write_tensors(self.path, self._tensors, header)
             self._written = monotonic()
 
     def restore(self, stage: str, trainer: Trainer) -> Standing | None:
-        if stage not in self._stages:
+        if stage not in self.stages:
             return None
         assert trainer.optimizer is not None
-        stored = self._stages[stage]
+        stored = self.stages[stage]
         standing = Standing(**{name: stored[name] for name in _PLAIN})
         standing.loss_total = stored["loss_total"]
-        deviations = self._part(stage, "deviations")
+        deviations = self.part(stage, "deviations")
         standing.checks = [
             Check(progress, Score(value, error, deviations.get(str(number))))
             for number, (progress, value, error) in enumerate(stored["checks"])
         ]
         trainer.step = stored["step"]
-        if best := self._part(stage, "best"):
+        if best := self.part(stage, "best"):
             standing.best = trainer.snapshot()
             standing.best.load_state_dict(best)
-        trainer.learner.load_state_dict(self._part(stage, "learner"))
-        trainer.averaged.load_state_dict(self._part(stage, "averaged"))
+        trainer.learner.load_state_dict(self.part(stage, "learner"))
+        trainer.averaged.load_state_dict(self.part(stage, "averaged"))
         moments: dict[int, dict[str, Tensor]] = {}
-        for name, tensor in self._part(stage, "optimizer").items():
+        for name, tensor in self.part(stage, "optimizer").items():
             index, key = name.split(".")
             moments.setdefault(int(index), {})[key] = tensor
         trainer.optimizer.load_state_dict({"state": moments, "param_groups": stored["groups"]})
-        random = self._part(stage, "random")
+        random = self.part(stage, "random")
         torch.set_rng_state(random["cpu"])
         if trainer.device.type == "cuda" and "cuda" in random:
             torch.cuda.set_rng_state(random["cuda"], trainer.device)
@@ -114,6 +129,7 @@ class Checkpoint:
             "averaged": trainer.averaged.state_dict(),
             "best": {} if standing.best is None else standing.best.state_dict(),
             "optimizer": {f"{i}.{key}": moments[i][key] for i in moments for key in moments[i]},
+            "frame": trainer.preconditioner.state_dict(),
             "random": {"cpu": torch.get_rng_state()},
             "deviations": {
                 str(number): score.deviations
@@ -126,14 +142,18 @@ class Checkpoint:
         for part, tensors in parts.items():
             for name, tensor in tensors.items():
                 self._tensors[f"{stage}/{part}/{name}"] = tensor.detach().cpu().clone()
-        self._stages[stage] = {name: copy(getattr(standing, name)) for name in _PLAIN} | {
+        self.stages[stage] = {name: copy(getattr(standing, name)) for name in _PLAIN} | {
             "step": trainer.step,
+            "networks": [
+                network and str(describe(network, with_defaults=True))
+                for network in (trainer.learner.map, trainer.learner.inverse)
+            ],
             "checks": [(progress, score.value, score.error) for progress, score in standing.checks],
             "groups": optimizer["param_groups"],
             "loss_total": float(standing.loss_total),
         }
 
-    def _part(self, stage: str, part: str) -> dict[str, Tensor]:
+    def part(self, stage: str, part: str) -> dict[str, Tensor]:
         prefix = f"{stage}/{part}/"
         return {
             name.removeprefix(prefix): tensor

@@ -1,12 +1,10 @@
 """`otmap.fit`: two samples in, a TransportMap out."""
 
-import hashlib
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from os import PathLike
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -21,9 +19,10 @@ from otmap.interfaces.objective import Objective
 from otmap.interfaces.recipe import Task
 from otmap.interfaces.solver import CouplingSolver
 from otmap.registry import describe
-from otmap.training.checkpoint import Checkpoint
+from otmap.samples.dataset import Dataset, Sample, prepare, take_named
 from otmap.training.context import Context, ProgressBar
-from otmap.training.dataset import Dataset, Sample, prepare, take_named
+from otmap.training.identity import open_checkpoint
+from otmap.training.salvage import salvage
 from otmap.training.selection import Choice, gaussian_model, select
 from otmap.training.settings import Method, Monitor, Settings, plan_candidates
 from otmap.transport.model import Model
@@ -70,8 +69,8 @@ def fit(
 
     Args:
         x, y: Arrays, tensors or DataFrames with one point a row, or functions that return `n`
-            points when called with `n`. Frames are matched by column name, and their text
-            columns are left alone.
+            points when called with `n`. Frames are matched by column name. As in files,
+            text, labels and identifiers are left alone: `info["left_alone"]` names them.
         objective, solver, arch: A name, a spec such as `"dpot[lam=0.1]"`, or an instance.
         inverse: Also learn the map from `y` to `x`.
         condition: The frames' columns that the map depends on, numbers or categories. A sample
@@ -91,8 +90,26 @@ def fit(
         checkpoint, resume: A file to keep progress in, and whether to go on from it.
     """
     started = perf_counter()
-    given = locals()
-    settings = Settings(**{name: given[name] for name in given.keys() & Settings.__annotations__})
+    settings = Settings(
+        objective=objective,
+        solver=solver,
+        arch=arch,
+        preset=preset,
+        inverse=inverse,
+        seed=seed,
+        device=device,
+        steps=steps,
+        time=time,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        precondition=precondition,
+        threads=threads,
+        progress=progress,
+        diagnose=diagnose,
+        track_gap=track_gap,
+        checkpoint=checkpoint,
+        resume=resume,
+    )
     source, target = take_named(
         Sample("source", x, source_weights, source_condition),
         Sample("target", y, target_weights, target_condition),
@@ -127,22 +144,25 @@ def fit_dataset(
     """`fit`, once the data is prepared; that took `spent` seconds of the time budget."""
     started = perf_counter() - spent
     device = resolve_device(settings.device)
-    candidates = plan_candidates(settings, task_for(data, settings))
-    path = None if settings.checkpoint is None else Path(settings.checkpoint)
-    fingerprint = _fingerprint(data, settings, [method for method, _ in candidates]) if path else ""
+    task = task_for(data, settings)
+    candidates = plan_candidates(settings, task)
+    checkpoint = open_checkpoint(data, settings, [method for method, _ in candidates])
     context = Context(
         device,
         int(settings.seed),
         settings.threads or default_threads(),
         ProgressBar(settings.progress),
-        Checkpoint(path, fingerprint, settings.resume),
+        checkpoint,
     )
     with single_threaded_kernels(), context.running():
         if settings.track_gap:
             monitor = _with_gap(monitor, data, candidates[-1][0], settings)
-        choice = select(
-            candidates, data.pairs, settings, context, monitor, perf_counter() - started
-        )
+        if checkpoint.outdated:
+            with seeded(context.seed):
+                choice = salvage(checkpoint, data.pairs, settings, task)
+        else:
+            spent = perf_counter() - started
+            choice = select(candidates, data.pairs, settings, context, monitor, spent)
         transport = _assemble(choice, data, settings)
         if settings.diagnose and choice.witness is not None:
             context.progress.update("diagnosing", 1.0)
@@ -155,8 +175,8 @@ def fit_dataset(
     }
     if context.interrupted:
         warnings.warn("Interrupted: this is the best map so far.", OtmapWarning, stacklevel=3)
-    elif path is not None:
-        path.unlink(missing_ok=True)
+    elif checkpoint.path is not None and not checkpoint.outdated:
+        checkpoint.path.unlink(missing_ok=True)
     return (transport.float() if device.type == "mps" else transport).to(device)
 
 
@@ -189,6 +209,8 @@ def _assemble(choice: Choice, data: Dataset, settings: Settings) -> TransportMap
         "history": outcome.history,
         "refitted": choice.refitted,
     }
+    if data.left_alone:
+        info["left_alone"] = data.left_alone
     if choice.reason:
         tried = [trial.to_json() for trial in choice.trials]
         info["selection"] = {"tried": tried, "folds": choice.folds, "reason": choice.reason}
@@ -204,16 +226,3 @@ def _diagnose(choice: Choice, data: Dataset, settings: Settings) -> dict[str, An
     gaussians = [gaussian_model(fold.train)] * len(fold.held_out)
     labels = [data.conditions.spell(pair.condition) for pair in fold.held_out]
     return diagnose_pairs(model, gaussians, fold.held_out, labels, settings.seed).to_json()
-
-
-def _fingerprint(data: Dataset, settings: Settings, methods: Sequence[Method]) -> str:
-    """Everything that the result depends on."""
-    parts = [
-        (m.name, m.recipe, m.solver and describe(m.solver), replace(m.task, paper={}), m.arch)
-        for m in methods
-    ]
-    digest = hashlib.sha256(repr((parts, settings.seed, settings.diagnose)).encode())
-    for pair in data.pairs:
-        for tensor in (pair.x, pair.y, pair.a, pair.b, pair.condition):
-            digest.update(b"" if tensor is None else tensor.contiguous().numpy().data)
-    return digest.hexdigest()

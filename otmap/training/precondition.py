@@ -9,7 +9,7 @@ import torch
 from scipy import linalg
 
 from otmap.interfaces.batch import Pair
-from otmap.training.gaussian import fit_gaussian
+from otmap.samples.gaussian import fit_gaussian
 from otmap.transport.model import CHUNK_ROWS, Model
 from otmap.transport.preconditioner import CONDITION_REACH, Preconditioner, condition_features
 

@@ -66,6 +66,11 @@ class Settings:
         )
         require(self.checkpoint is not None or not self.resume, "Resuming needs a checkpoint path.")
 
+    @property
+    def name(self) -> str:
+        """The objective's spec."""
+        return str(describe(create("objective", self.objective)))
+
     def task(self, dim: int, samples: int, pairs: int, condition_dim: int) -> Task:
         """These wishes, for data of that shape."""
         return Task(
@@ -120,7 +125,7 @@ def plan_candidates(settings: Settings, task: Task) -> list[tuple[Method, float]
     methods, refusals = [], []
     for candidate in objective.candidates(task):
         try:
-            methods.append((_plan_method(candidate.objective, settings, task), candidate.share))
+            methods.append((plan_method(candidate.objective, settings, task), candidate.share))
         except IncompatibleError as error:
             refusals.append(error)
     if refusals and not any(method.objective.uses_arch for method, _ in methods):
@@ -128,7 +133,7 @@ def plan_candidates(settings: Settings, task: Task) -> list[tuple[Method, float]
     return methods
 
 
-def _plan_method(choice: str | Objective, settings: Settings, task: Task) -> Method:
+def plan_method(choice: str | Objective, settings: Settings, task: Task) -> Method:
     objective = create("objective", choice)
     _check_task(objective, task)
     recipe = objective.recipe(task)

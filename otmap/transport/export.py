@@ -16,10 +16,12 @@ from torch._decomp import core_aten_decompositions
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from otmap.errors import IncompatibleError, MissingExtraError, install_hint, require
-from otmap.io.atomic import atomic_output
+from otmap.io.output.atomic import atomic_output
 from otmap.transport.model import network_dtype
 from otmap.transport.preconditioner import Preconditioner
 from otmap.transport.transport_map import TransportMap
+
+__all__ = ["export_onnx"]
 
 
 def export_onnx(
@@ -69,7 +71,9 @@ def export_onnx(
     program.model.metadata_props["conditions"] = json.dumps(transport.conditions.to_json())
     for node in program.model.graph:
         node.metadata_props.clear()  # stack traces, with paths of this machine
-    with atomic_output(path) as temporary:
+    from onnx.checker import check_model
+
+    with atomic_output(path, check_model) as temporary:
         temporary.write_bytes(program.model_proto.SerializeToString())
 
 

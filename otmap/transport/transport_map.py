@@ -3,23 +3,25 @@
 import warnings
 from collections.abc import Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from otmap._version import __version__
 from otmap.errors import DataError, OtmapWarning, SpecError, require
 from otmap.registry import describe
-from otmap.transport.conditions import Conditions
-from otmap.transport.coordinates import Coordinates
+from otmap.samples.conditions import Conditions
+from otmap.samples.coordinates import Coordinates
+from otmap.samples.frames import columns_by_position, select_columns
+from otmap.samples.points import as_tensor, check_finite, empty_like
+from otmap.transport.diagnosis import Diagnosis
 from otmap.transport.model import CHUNK_ROWS, Model
-from otmap.transport.points import as_tensor, check_finite, empty_like, select_columns
+from otmap.transport.networks import network_entry
 from otmap.transport.support import Support
-
-if TYPE_CHECKING:
-    from otmap.evaluation.diagnosis import Diagnosis
+from otmap.transport.tensor_file import FORMAT_VERSION, write_tensors
 
 #: The share of points far outside the training data that earns a warning.
 OUTSIDE_SHARE = 0.05
@@ -68,10 +70,8 @@ class TransportMap(nn.Module):
         return pd.DataFrame(self.info.get("history", []))
 
     @property
-    def diagnosis(self) -> "Diagnosis | None":
+    def diagnosis(self) -> Diagnosis | None:
         """How the map did on the points that `fit` held out."""
-        from otmap.evaluation.diagnosis import Diagnosis
-
         stored = self.info.get("diagnosis")
         return Diagnosis.from_json(stored) if stored else None
 
@@ -117,9 +117,23 @@ class TransportMap(nn.Module):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.otmap` file, whole or not at all."""
-        from otmap.transport.storage import save
+        write_tensors(path, self.state_dict(), self.header())
 
-        save(self, path)
+    def header(self) -> dict[str, Any]:
+        """What the map's file holds besides its tensors."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "otmap_version": __version__,
+            "dim": self.dim,
+            "columns": self.columns,
+            "conditions": self.conditions.to_json(),
+            "transform": str(self.coordinates.transform),
+            "scale": self.coordinates.scaling,
+            "preconditioner_terms": len(self.model.preconditioner.terms),
+            "network": network_entry(self.model.network),
+            "inverse_network": network_entry(self.model.inverse_network),
+            "info": self.info,
+        }
 
     def read_points(self, points: Any, label: str = "input") -> tuple[Tensor, list[Any]]:
         """The checked `(n, dim)` values, and a frame's labels of the columns they came from."""
@@ -150,8 +164,7 @@ class TransportMap(nn.Module):
         unnamed = list(frame.columns) == list(range(self.dim))
         if self.columns is not None and not unnamed:
             return select_columns(frame, self.columns, label)
-        numeric = frame.select_dtypes("number").columns
-        return [name for name in numeric if str(name) not in self.condition_names]
+        return columns_by_position(frame, self.dim, self.condition_names)
 
     def _move(self, values: Tensor, condition: Tensor | None, inverse: bool, t: float) -> Tensor:
         if t == 0:

@@ -55,6 +55,6 @@ def test_what_would_be_lost_or_cannot_be_read_is_refused(tmp_path, monkeypatch):
     (tmp_path / "cut.png").write_bytes((tmp_path / "a.png").read_bytes()[:50])
     with pytest.raises(FileError, match="damaged"):
         read_image(tmp_path / "cut.png")
-    monkeypatch.setattr("otmap.io.images.MAX_PIXELS", 100)
+    monkeypatch.setattr("otmap.io.formats.images.MAX_PIXELS", 100)
     with pytest.raises(LimitError, match="1,600"):
         read_image(tmp_path / "a.png")

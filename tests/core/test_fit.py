@@ -182,6 +182,22 @@ def test_a_resumed_fit_equals_an_unbroken_one(name, objective, rng, tmp_path, mo
     assert not options["checkpoint"].exists()
 
 
+def test_a_checkpoint_outlives_a_change_of_recipe(clouds, tmp_path, monkeypatch):
+    x, y = clouds[0], clouds[1] ** 3
+    options = {"steps": 60, "checkpoint": tmp_path / "checkpoint", "resume": True}
+    monkeypatch.setattr(checkpoint, "INTERVAL", 0.0)
+    stopping(DPOT, 100, kill, monkeypatch)
+    with pytest.raises(Stopped):
+        otmap.fit(x, y, "dpot", **options)
+    monkeypatch.setattr(DPOT, "recipe", lambda self, task: otmap.Recipe(arch="resnet"))
+    with pytest.raises(otmap.OtmapError, match="other data or settings"):
+        otmap.fit(x, y, "dpot", seed=1, **options)
+    with pytest.warns(otmap.OtmapWarning, match="best map that it holds"):
+        best = otmap.fit(x, y, "dpot", **options)
+    assert best.info["arch"].startswith("mlp")
+    assert best.diagnosis.energy_distance < best.diagnosis.gaussian
+
+
 def test_ctrl_c_keeps_the_map_so_far(clouds, tmp_path, monkeypatch):
     stopping(DPOT, 20, lambda: os.kill(os.getpid(), signal.SIGINT), monkeypatch)
     with pytest.warns(otmap.OtmapWarning, match="Interrupted"):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otmap
-from otmap.training.dataset import Sample, prepare
+from otmap.samples.dataset import Sample, prepare
 from otmap.training.precondition import fit_preconditioner
 
 

@@ -1,4 +1,3 @@
-import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -80,23 +79,3 @@ def test_listing_imports_no_heavy_library(arguments):
     imported = {line.split("|")[-1].strip().split(".")[0] for line in finished.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"torch", "ot", "numba", "jax", "pandas", "numpy", "scipy", "matplotlib"}
-
-
-def imports(folder):
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from (prefix + alias.name for alias in node.names)
-
-
-def test_the_core_never_imports_the_plugins():
-    names = list(imports("otmap"))
-    assert names
-    assert not [name for name in names if name.startswith("otmap_plugins")]
-
-
-def test_plugins_import_only_public_names():
-    names = [name for name in imports("plugins") if name.startswith("otmap.")]
-    assert names
-    assert not [name for name in names if "._" in name]

@@ -7,8 +7,8 @@ import torch
 import otmap
 from otmap.registry import create
 from otmap.runs import plan_run
-from otmap.training.dataset import prepare
-from otmap.training.problem_data import draw_samples
+from otmap.samples.dataset import prepare
+from otmap.samples.problem_data import draw_samples
 from otmap.training.trainer import Trainer
 from otmap.training.workers import Workers
 
@@ -55,7 +55,8 @@ def test_a_fitted_model_moves_to_a_device_whole(objective, clouds):
 @pytest.mark.parametrize("objective", [*TRAINED, "gaussian", "entropic"])
 def test_cuda_trains_and_maps_like_the_host(objective, clouds):
     x, y = clouds
-    transport = otmap.fit(x, y, objective=objective, device="cuda", **TINY)
-    moved = transport(torch.as_tensor(x, device="cuda"))
+    host, gpu = (otmap.fit(x, y, objective, device=name, **TINY) for name in ("cpu", "cuda"))
+    moved = gpu(torch.as_tensor(x, device="cuda"))
     assert moved.is_cuda
-    np.testing.assert_allclose(moved.detach().cpu(), transport(x), atol=1e-3)
+    # Both start from one seed's weights and batches, so only rounding sets them apart.
+    np.testing.assert_allclose(moved.cpu(), host(x), atol=0.02)

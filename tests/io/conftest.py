@@ -49,6 +49,6 @@ def shift(read):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr("otmap.io.delimited.BLOCK_BYTES", 256)
-    monkeypatch.setattr("otmap.io.table.CHUNK_CELLS", 40)
-    monkeypatch.setattr("otmap.io.parquet.CHUNK_CELLS", 40)
+    monkeypatch.setattr("otmap.io.formats.delimited.BLOCK_BYTES", 256)
+    monkeypatch.setattr("otmap.io.tables.table.CHUNK_CELLS", 40)
+    monkeypatch.setattr("otmap.io.formats.parquet.CHUNK_CELLS", 40)

@@ -102,5 +102,5 @@ def test_the_input_is_replaced_only_on_request(apply):
 
 
 def test_the_file_layer_needs_no_torch():
-    code = "import sys, otmap.io.pair, otmap.io.mapping; sys.exit('torch' in sys.modules)"
+    code = "import sys, otmap.io.reading.pair, otmap.io.mapping; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

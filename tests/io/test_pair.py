@@ -8,7 +8,7 @@ import pytest
 
 from otmap.errors import DataError, LimitError, OtmapError
 from otmap.io import Fitted, Selection, read_pair
-from otmap.io.reservoir import Reservoir
+from otmap.io.reading.reservoir import Reservoir
 
 N = 60
 RNG = np.random.default_rng(0)

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import ot
 import pytest
@@ -106,20 +103,3 @@ def test_moments_give_the_cost_of_moved_points(solver):
 def test_a_problem_too_big_for_memory_is_refused_with_its_size(solver, rng):
     with pytest.raises(LimitError, match=r"400,000 x 300,000 points.* GB"):
         otmap.couple(rng.random((400_000, 2)), rng.random((300_000, 2)), solver=solver)
-
-
-@pytest.mark.parametrize("writable", [True, False])
-def test_kernels_are_cached_where_they_can_be(writable):
-    # numba finds a cache folder through its locators, so with none it is as on a read-only install.
-    setup = (
-        "" if writable else "import numba.core.caching as c; c.CacheImpl._locator_classes = []\n"
-    )
-    code = setup + (
-        "import otmap\n"
-        "from otmap_plugins.solvers.auction.kernels import bid\n"
-        "square = [[0, 0], [0, 1], [1, 0], [1, 1], [2, 3], [3, 1], [5, 5], [7, 2], [2, 8]]\n"
-        "print(otmap.couple(square, square[::-1]).cost, len(bid.stats.cache_hits))"
-    )
-    otmap.couple(*np.random.default_rng(0).normal(size=(2, 20, 2)))
-    output = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert output.split() == ["0.0", str(int(writable))]

@@ -30,6 +30,7 @@ def test_the_report_sorts_and_names_stay_text(plugin, tiny, tmp_path):
     assert r"\<script\>" in (tmp_path / "ranking.md").read_text("utf-8")
     assert r"\textless{}script" in (tmp_path / "ranking.tex").read_text("utf-8")
     page = (tmp_path / "report.html").read_text("utf-8")
+    assert "<td>mlp</td>" in page  # the network that the objective chose
     assert "http" not in re.sub(r"base64,[^\"]*", "", page)
 
     if not (chromium := shutil.which("chromium")):

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from otmap import Task
-from otmap.interfaces.objective import Candidate, Estimator
+from otmap import Candidate, Estimator, Task
 
 #: Up to this dimension, plans between batches are accurate enough for DPOT to compete.
 _DPOT_DIMENSIONS = 3

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from otmap import Batch, Learner, Recipe, Task
+from otmap import Batch, Learner, Pair, Recipe, Task
 from otmap.errors import require
-from otmap.interfaces.batch import Pair
 from otmap_plugins.objectives.matching import matching_couplings, matching_loss, matching_recipe
 from otmap_plugins.objectives.pretraining import pretrain_identity
 from otmap_plugins.objectives.recipes import paper_recipe

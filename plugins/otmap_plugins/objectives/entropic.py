@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from otmap import Learner, Recipe, Task
+from otmap import Estimator, Learner, Pair, Recipe, Task
 from otmap.errors import require
-from otmap.interfaces.batch import Pair
-from otmap.interfaces.objective import Estimator
 from otmap_plugins.maps.entropic import EntropicMap
 
 _STAGES, _ITERATIONS_PER_STAGE = 8, 25

@@ -1,8 +1,7 @@
 """The optimal map between the Gaussians that fit the two samples."""
 
-from otmap import Learner, Recipe, Task
+from otmap import Estimator, Learner, Recipe, Task
 from otmap.errors import require
-from otmap.interfaces.objective import Estimator
 
 
 class Gaussian(Estimator):

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from otmap import Recipe, Task
-from otmap.interfaces.batch import Plan
+from otmap import Plan, Recipe, Task
 from otmap_plugins.objectives.recipes import network_options
 from otmap_plugins.objectives.two_way import mean_square
 

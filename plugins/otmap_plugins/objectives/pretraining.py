@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
-from otmap import Learner
-from otmap.interfaces.batch import Pair
+from otmap import Learner, Pair
 
 _STEPS, _BATCH, _GOOD_ENOUGH, _SPARSITY = 10_000, 256, 1e-3, 1e-10
 _STEPS_PER_LOOK = 20

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from otmap import Batch, Learner, Objective, Recipe, Task
+from otmap import Batch, Learner, Objective, Pair, Recipe, Spec, Task
 from otmap.errors import require
-from otmap.evaluation.conjugate import conjugate_point
-from otmap.interfaces.batch import Pair
-from otmap.registry import Spec
+from otmap.toolkit import conjugate_point
 from otmap_plugins.objectives.dual import dual_recipe, potential_and_image
 from otmap_plugins.objectives.recipes import network_options
 from otmap_plugins.objectives.two_way import mean_square

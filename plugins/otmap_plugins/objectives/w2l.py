@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from otmap import Batch, Learner, Objective, Recipe, Task
+from otmap import Batch, Learner, Objective, Pair, Recipe, Task
 from otmap.errors import require
-from otmap.interfaces.batch import Pair
 from otmap_plugins.objectives.pretraining import pretrain_identity
 from otmap_plugins.objectives.recipes import network_options, paper_recipe
 from otmap_plugins.objectives.two_way import mean_square

@@ -10,7 +10,7 @@ import numpy as np
 from otmap import Problem, TransportMap
 from otmap.color import Picture, read_image, recolor, sample_colors
 from otmap.errors import MissingExtraError, install_hint
-from otmap.evaluation.distances import sliced_w2
+from otmap.toolkit import sliced_w2
 
 #: Photographs that come with scikit-image; all are CC0 or in the public domain.
 PHOTOGRAPHS = {

@@ -5,7 +5,7 @@ from scipy import linalg
 
 from otmap import Problem
 from otmap.errors import require
-from otmap.limits import MAX_DIMENSIONS
+from otmap.toolkit import MAX_DIMENSIONS
 
 
 def random_rotation(dim: int, rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from otmap import Coupling, CouplingSolver
-from otmap.interfaces.clouds import check_memory
+from otmap.toolkit import check_memory
 from otmap_plugins.solvers.geometry import Standardised, distinct_rows, north_west_corner
 from otmap_plugins.solvers.shortlist import Flow, certified, solve_on_shortlist
 

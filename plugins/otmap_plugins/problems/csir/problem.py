@@ -1,9 +1,7 @@
 """The CSIR problem, and its cache of posterior samples."""
 
-import os
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from scipy.stats import wasserstein_distance
 from otmap import OtmapError, Problem, TransportMap
 from otmap.errors import require
 from otmap.io import atomic_output
+from otmap.toolkit import cache_folder
 from otmap_plugins.problems.csir.model import OBSERVATIONS, PRIOR_TOP, TRUE_RATES, infected, misfit
 from otmap_plugins.problems.csir.smc import sample_posterior
 
@@ -80,7 +79,7 @@ class CSIR(Problem):
         return {"arch": arch, "samples": 40_000, "steps": 500, "n_gamma": 10, "n_kappa": 8}
 
     def _cached(self, n: int, seed: int) -> np.ndarray:
-        path = _cache_folder() / f"csir-v{_CACHE_VERSION}-{self.d}-{self.seed}-{n}-{seed}.npy"
+        path = cache_folder() / f"csir-v{_CACHE_VERSION}-{self.d}-{self.seed}-{n}-{seed}.npy"
         with suppress(OSError, ValueError, EOFError):
             if (stored := np.load(path)).shape == (n, self.dim):
                 return stored
@@ -96,8 +95,3 @@ def worst_marginal(points: np.ndarray, reference: np.ndarray) -> float:
     """The largest 1-D W1 distance of a column, in the reference's standard deviations."""
     columns = zip(points.T, reference.T, strict=True)
     return float(max(wasserstein_distance(own, other) / other.std() for own, other in columns))
-
-
-def _cache_folder() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(os.environ.get("OTMAP_CACHE") or Path(home) / "otmap")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from otmap.training.batches import weighted_order
+from otmap.toolkit import weighted_order
 
 Misfit = Callable[[np.ndarray], np.ndarray]
 

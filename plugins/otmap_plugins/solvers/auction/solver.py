@@ -6,7 +6,7 @@ import numpy as np
 
 from otmap import Coupling, CouplingSolver
 from otmap.errors import require
-from otmap.interfaces.clouds import check_memory
+from otmap.toolkit import check_memory
 from otmap_plugins.solvers.auction.scaling import RESOLUTION, assign
 from otmap_plugins.solvers.emd import NetworkSimplex
 from otmap_plugins.solvers.geometry import Standardised, distinct_rows, north_west_corner

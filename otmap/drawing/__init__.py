@@ -1,0 +1,1 @@
+"""Pictures of plain points, which need to know nothing of maps."""

@@ -1,0 +1,69 @@
+"""A problem's samples under a learnt map. Both are taken by their methods, not their classes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.spatial import KDTree
+
+from otmap.drawing.clouds import COLOURS, POINTS, draw_samples, scatter
+
+_GRID_LINES = 15
+
+
+def draw_problem(figure: Figure, problem: Any, transport: Any, rng: np.random.Generator) -> None:
+    """In the plane, the points and the deformed grid; otherwise, marginals and a projection."""
+    conditions: Sequence[float | None] = [None]
+    if problem.condition_range is not None:
+        conditions = np.interp([0.2, 0.8], [0, 1], problem.condition_range).tolist()
+    if problem.dim != 2:
+        x = problem.sample_source(POINTS, rng, conditions[0])
+        y = problem.sample_target(POINTS, rng, conditions[0])
+        draw_samples(figure, x, y, transport(x, conditions[0]), transport.columns)
+        return
+    panels = 4 + problem.has_true_map + transport.has_inverse
+    figure.set_size_inches(2.4 * panels, 2.6 * len(conditions) + 0.3)
+    rows = figure.subplots(len(conditions), panels, squeeze=False, sharex=True, sharey=True)
+    for axes, condition in zip(rows, conditions, strict=True):
+        _draw_plane(list(axes), problem, transport, condition, rng)
+
+
+def _draw_plane(
+    axes: list[Axes],
+    problem: Any,
+    transport: Any,
+    condition: float | None,
+    rng: np.random.Generator,
+) -> None:
+    x, y = (draw(POINTS, rng, condition) for draw in (problem.sample_source, problem.sample_target))
+    for axis in axes:
+        axis.set_aspect("equal")
+    axes[0].set_ylabel("" if condition is None else f"condition {condition:.2g}")
+    for label, cloud in (("source", x), ("target", y), ("mapped", transport(x, condition))):
+        scatter(axes[0], cloud, label)
+        axes.pop(0).set_title(label)
+    if transport.has_inverse:
+        scatter(axes[0], transport.inverse(y, condition), "source")
+        axes.pop(0).set_title("target, mapped back")
+    lines, outside = _grid(x)
+    grids = {"learnt grid": (transport(lines, condition), "mapped")}
+    if problem.has_true_map:
+        grids["true grid"] = (problem.true_map(lines, condition), "target")
+    for axis, (title, (points, colour)) in zip(axes, grids.items(), strict=True):
+        curves = np.where(outside[:, None], np.nan, points).reshape(2 * _GRID_LINES, -1, 2)
+        axis.plot(curves[..., 0].T, curves[..., 1].T, color=COLOURS[colour], linewidth=0.7)
+        axis.set_title(title)
+
+
+def _grid(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points along the lines of a grid over the source, and which lie off its support."""
+    across, along = np.meshgrid(
+        np.linspace(0, 1, _GRID_LINES), np.linspace(0, 1, 200), indexing="ij"
+    )
+    unit = np.column_stack([across.ravel(), along.ravel()])
+    lines = x.min(0) + np.vstack([unit, unit[:, ::-1]]) * np.ptp(x, axis=0)
+    tree = KDTree(x)
+    reach = 1.5 * np.quantile(tree.query(x, 2)[0][:, 1], 0.99)
+    return lines, tree.query(lines)[0] > reach

@@ -1,0 +1,1 @@
+"""Which columns a name stands for, what they hold, and which are transported."""

@@ -1,0 +1,89 @@
+"""Finding columns from what a user or a map calls them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
+
+from otmap.errors import DataError
+from otmap.io.tables.table import Table, listed, quoted, tidy
+
+
+class Names:
+    """A table's columns by name. Case counts only where it tells two columns apart."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.exact: dict[str, list[int]] = {}
+        self.folded: dict[str, list[int]] = {}
+        for j in range(len(table.names)):
+            self.exact.setdefault(self.of(j), []).append(j)
+            self.folded.setdefault(self.of(j).casefold(), []).append(j)
+
+    def of(self, column: int) -> str:
+        return self.table.names[column] or f"column {column + 1}"
+
+    def all(self, name: str) -> list[int]:
+        name = tidy(name)
+        if name in self.exact:
+            return self.exact[name]
+        if name in self.table.aliases:
+            return [self.table.aliases[name]]
+        similar = self.folded.get(name.casefold(), [])
+        return similar if len(similar) == 1 else []
+
+    def one(self, name: str) -> int | None:
+        found = self.all(name)
+        if len(found) > 1:
+            raise DataError(
+                f"{self.table.path} has {len(found)} columns named {quoted(name)} (positions "
+                f"{listed([str(j + 1) for j in found])}). Give each its own name."
+            )
+        return found[0] if found else None
+
+    def matching(self, item: str) -> list[int]:
+        """The columns that a name, a position, a range of positions or a pattern stands for."""
+        if found := self.all(item):
+            return found
+        width = len(self.table.names)
+        if span := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", item.strip()):
+            first, last = int(span[1]), int(span[2] or span[1])
+            return list(range(first - 1, last)) if 1 <= first <= last <= width else []
+        if not re.search(r"[*?]", item):
+            return []
+        return [j for j in range(width) if fnmatchcase(self.of(j), item.strip())]
+
+    def unknown(self, name: str, purpose: str) -> DataError:
+        table = self.table
+        if not table.named:
+            return DataError(
+                f"{table.path} has no header, so no column {quoted(name)} {purpose}. "
+                f"Give a position from 1 to {len(table.names)}, or add a header."
+            )
+        close = get_close_matches(name, table.names[:5000], n=1)
+        hint = f"Did you mean {quoted(close[0])}? " if close else ""
+        return DataError(
+            f"{table.path} has no column {quoted(name)} {purpose}. "
+            f"{hint}Its columns: {listed(table.names, 30)}."
+        )
+
+
+def split_lists(items: Iterable[str], tables: Sequence[Names]) -> list[str]:
+    """Split 'a,b' in two, unless a column has that very name."""
+    parts: list[str] = []
+    for item in [items] if isinstance(items, str) else items:
+        whole = any(names.all(item) for names in tables)
+        parts += [item] if whole else [part.strip() for part in item.split(",") if part.strip()]
+    return parts
+
+
+def resolve(items: Iterable[str], tables: Sequence[Names], flag: str) -> list[list[int]]:
+    """For each table, the columns that a flag lists. Each item must be in at least one table."""
+    found: list[list[int]] = [[] for _ in tables]
+    for item in split_lists(items, tables):
+        matches = [names.matching(item) for names in tables]
+        if not any(matches):
+            raise tables[0].unknown(item, f"for {flag}")
+        for columns, more in zip(found, matches, strict=True):
+            columns += more
+    return [list(dict.fromkeys(columns)) for columns in found]

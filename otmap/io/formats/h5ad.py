@@ -1,0 +1,186 @@
+"""AnnData's .h5ad: X, a layer or an embedding, with the cells' annotations as further columns."""
+
+import io
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from otmap.errors import FileError, did_you_mean
+from otmap.io.tables.numbers import storage_type
+from otmap.io.tables.options import ReadOptions
+from otmap.io.tables.table import MEASUREMENT, Chunk, Mapped, Table, extra, peek, row_ranges
+
+
+class _GuardedFile(io.FileIO):
+    """HDF5 crashes after a failed write, so the failure is kept from it and raised later."""
+
+    failure: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        rest = view = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except (OSError, KeyboardInterrupt) as error:
+            self.failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+    def __exit__(self, *details: Any) -> None:
+        self.close()
+        self.check()
+
+
+class AnnDataTable(Table):
+    kind = "AnnData"
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        super().__init__(path)
+        self.io = extra("anndata.io", "anndata", path)
+        self.h5py = extra("h5py", "anndata", path)
+        with self.h5py.File(path, "r") as file:
+            if "obs" not in file or "var" not in file:
+                raise FileError(f"{path} is HDF5 but not AnnData. Save it with write_h5ad.")
+            self.key = self._find(file, options)
+            self.encoding = file[self.key].attrs.get("encoding-type", "array")
+            obs = self.io.read_elem(file["obs"])
+            matrix = self._matrix(file)
+            (self.length, self.width), self.dtype = matrix.shape, matrix.dtype
+            if self.encoding == "dataframe":
+                names = list(self.io.read_elem(file[self.key]).columns)
+            elif options.obsm:
+                names = [f"{options.obsm}_{j + 1}" for j in range(self.width)]
+            else:
+                names = list(self.io.read_elem(file["var"]).index)
+        if (len(obs), len(names)) != (self.length, self.width) or self.dtype.kind not in "fiub":
+            raise ValueError(f"{self.key} is not a matrix of numbers with a row a cell")
+        annotations = {"obs_names": obs.index.to_series(), **dict(obs.items())}
+        self.annotations = [_column(values) for values in annotations.values()]
+        taken = set(names)
+        names += [f"obs.{name}" if name in taken else name for name in annotations]
+        self.name_columns([str(name) for name in names], len(names))
+        self.roles = {j: MEASUREMENT if j < self.width else "obs" for j in range(len(names))}
+        self.notes.append(f"{path}: read {self.key}.")
+
+    def _find(self, file: Any, options: ReadOptions) -> str:
+        group, name = ("obsm", options.obsm) if options.obsm else ("layers", options.layer)
+        if name is None or (group, name) == ("layers", "X"):
+            if "X" not in file:
+                raise FileError(f"{self.path} has no X. Choose a matrix with --layer or --obsm.")
+            return "X"
+        choices = list(file.get(group, ()))
+        if name not in choices:
+            raise FileError(
+                f"{self.path} has no {name!r} in {group}. {did_you_mean(name, choices)}"
+            )
+        return f"{group}/{name}"
+
+    def _matrix(self, file: Any) -> Any:
+        element = file[self.key]
+        if self.encoding == "dataframe":
+            return self.io.read_elem(element).to_numpy()
+        return element if self.encoding == "array" else self.io.sparse_dataset(element)
+
+    def _chunks(self) -> Iterator[Chunk]:
+        with self.h5py.File(self.path, "r") as file:
+            matrix = self._matrix(file)
+            if self.encoding == "csc_matrix":  # rows cannot be read from it piece by piece
+                matrix = _checked(matrix.to_memory()).tocsr()
+            for start, stop in row_ranges(self.length, self.width):
+                part = matrix[start:stop]
+                dense = part if isinstance(part, np.ndarray) else _checked(part).toarray()
+                others = [cells[start:stop] for cells in self.annotations]
+                yield Chunk(np.arange(start, stop) + 1, dense, others)
+
+    def rewrite(self, path: Path, columns: list[int], results: Iterator[Mapped]) -> None:
+        if max(columns) >= self.width:
+            raise FileError(
+                f"{self.label(max(columns))} of {self.path} is in obs, which is never changed. "
+                "Write a .csv or .parquet file instead."
+            )
+        sample, results = peek(results)
+        dtype = storage_type(self.dtype, sample)
+
+        def parts() -> Iterator[np.ndarray]:
+            for result in results:
+                part = result.chunk.matrix.astype(dtype)
+                part[:, columns] = result.values
+                yield part
+                raw.check()
+
+        # A copy of the bytes keeps the references and links between elements, which HDF5's own
+        # copy of each element would break.
+        shutil.copyfile(self.path, path)
+        with (
+            _GuardedFile(path, "r+") as raw,
+            self.h5py.File(self.path, "r") as old,
+            self.h5py.File(raw, "r+") as new,
+        ):
+            if not self._can_overwrite(old[self.key], dtype):
+                del new[self.key]
+            if self.encoding == "dataframe":
+                frame = self.io.read_elem(old[self.key])
+                frame = pd.DataFrame(np.concatenate(list(parts())), frame.index, frame.columns)
+                self.io.write_elem(new, self.key, frame)
+            elif self.encoding == "array":
+                self._write_dense(old[self.key], new, dtype, parts())
+            else:
+                self._write_sparse(new, old[self.key]["data"].compression, parts())
+
+    def _can_overwrite(self, matrix: Any, dtype: np.dtype) -> bool:
+        """Whether new values fit a dense matrix that lies in this file, under this name alone."""
+        return (
+            self.encoding == "array"
+            and matrix.dtype == dtype
+            and isinstance(matrix.file.get(self.key, getlink=True), self.h5py.HardLink)
+            and Path(matrix.file.filename) == self.path
+            and not (matrix.is_virtual or matrix.external or matrix.scaleoffset)
+            and self.h5py.h5o.get_info(matrix.id).rc == 1
+        )
+
+    def _write_dense(
+        self, old: Any, file: Any, dtype: np.dtype, parts: Iterator[np.ndarray]
+    ) -> None:
+        if self.key not in file:
+            file.create_dataset(self.key, old.shape, dtype, compression=old.compression)
+            file[self.key].attrs.update(old.attrs)
+        matrix, start = file[self.key], 0
+        for part in parts:
+            matrix[start : start + len(part)] = part
+            start += len(part)
+
+    def _write_sparse(
+        self, file: Any, compression: str | None, parts: Iterator[np.ndarray]
+    ) -> None:
+        from scipy.sparse import csr_matrix
+
+        settings = {"compression": compression, "indptr_dtype": np.int64}
+        self.io.write_elem(file, self.key, csr_matrix(next(parts)), dataset_kwargs=settings)
+        for part in parts:
+            self.io.sparse_dataset(file[self.key]).append(csr_matrix(part))
+
+
+def _checked(matrix: Any) -> Any:
+    matrix.check_format(full_check=True)  # SciPy would follow a damaged index out of its arrays
+    return matrix
+
+
+def _column(values: pd.Series) -> pa.Array:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiu":
+        return pa.array(values.to_numpy())
+    return pa.array(values.astype(str).to_numpy(object), pa.string(), mask=values.isna().to_numpy())

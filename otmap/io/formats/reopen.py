@@ -1,0 +1,74 @@
+"""Open a finished output with its format's own library, before it takes its place."""
+
+import warnings
+import zipfile
+from collections import deque
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from otmap.io.formats.detect import format_of, open_table
+from otmap.io.tables.table import extra
+from otmap.io.text.encoding import TextFile
+
+_PIECE_BYTES = 4 << 20
+
+
+def reopen(path: Path) -> None:
+    """Raises whatever the library raises. Large files are read a piece at a time."""
+    with warnings.catch_warnings(action="ignore"):  # about old layouts and unknown styles
+        _OPENERS[format_of(path)](path)
+
+
+def _exhaust(pieces: Iterable[object]) -> None:
+    deque(pieces, maxlen=0)
+
+
+def _npz(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        if damaged := archive.testzip():
+            raise ValueError(f"{damaged} fails its checksum")
+
+
+def _parquet(path: Path) -> None:
+    with pq.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
+        _exhaust(file.iter_batches(use_threads=False))
+
+
+def _workbook(path: Path) -> None:
+    load = extra("openpyxl", "excel", path).load_workbook
+    with path.open("rb") as file, closing(load(file, read_only=True)) as book:
+        for sheet in book.worksheets:
+            _exhaust(sheet.iter_rows(values_only=True))
+
+
+def _anndata(path: Path) -> None:
+    """Backed mode leaves X on disk but loads the layers, so a file with any is read in parts."""
+    anndata, h5py = (extra(module, "anndata", path) for module in ("anndata", "h5py"))
+    with h5py.File(path, "r") as file:
+        if file.get("layers"):
+            for name, element in file.items():
+                if name not in ("X", "layers", "raw"):
+                    anndata.io.read_elem(element)
+            rows = len(anndata.io.read_elem(file["obs"]))
+            for matrix in filter(None, (file.get("X"), *file["layers"].values())):
+                if matrix.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
+                    matrix = anndata.io.sparse_dataset(matrix)
+                if getattr(matrix, "shape", [rows])[0] != rows:
+                    raise ValueError("a matrix does not have a row for each cell")
+            return
+    anndata.read_h5ad(path, backed="r").file.close()
+
+
+_OPENERS: dict[str, Callable[[Path], object]] = {
+    "text": lambda path: _exhaust(TextFile(path, None).pieces(_PIECE_BYTES)),
+    ".npy": lambda path: np.load(path, mmap_mode="r"),
+    ".npz": _npz,
+    ".parquet": _parquet,
+    ".xlsx": _workbook,
+    ".h5ad": _anndata,
+    ".fcs": lambda path: _exhaust(open_table(path).chunks()),
+}

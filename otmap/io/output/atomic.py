@@ -1,0 +1,95 @@
+"""Outputs that are written whole or not at all. Standard library only."""
+
+import errno
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from otmap.errors import FileError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(
+    path: PathLike, inputs: Iterable[PathLike | None] = (), overwrite_input: bool = False
+) -> None:
+    """Refuse, before any long work, an output that cannot or should not be written."""
+    path = Path(path)
+    try:
+        _check_place(path)
+        for source in () if overwrite_input or not path.exists() else inputs:
+            if source is not None and Path(source).exists() and path.samefile(source):
+                raise FileError(
+                    f"The output {path} is the input {source}, which would be lost. "
+                    "Choose another name for the output."
+                )
+        _create_beside(Path(os.path.realpath(path))).unlink()
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+
+
+@contextmanager
+def atomic_output(path: PathLike, check: Callable[[Path], object] | None = None) -> Iterator[Path]:
+    """Yield a temporary file with the same suffix, which replaces `path` if the block succeeds.
+
+    `check` opens the finished file. If it raises, nothing is replaced.
+    """
+    path = Path(path)
+    temporary = None
+    try:
+        _check_place(path)
+        final = Path(os.path.realpath(path))  # a link stays a link
+        temporary = _create_beside(final, "".join(path.suffixes[-2:]))
+        if final.exists():
+            shutil.copymode(final, temporary)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if check is not None:
+            _check_opens(check, temporary, path)
+        temporary.replace(final)
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+    finally:
+        if temporary is not None:
+            with suppress(OSError):
+                temporary.unlink()
+
+
+def _check_opens(check: Callable[[Path], object], temporary: Path, path: Path) -> None:
+    try:
+        check(temporary)
+    except Exception as error:
+        cause = str(error).replace(str(temporary), str(path)).strip().partition("\n")[0]
+        raise FileError(
+            f"The new {path} would not open again ({cause or type(error).__name__}), so nothing "
+            "was changed. Write the output in another format."
+        ) from error
+
+
+def _check_place(path: Path) -> None:
+    if path.is_dir():
+        raise FileError(f"The output {path} is a folder. Give the name of a file.")
+    if path.exists() and not path.is_file():
+        raise FileError(f"The output {path} is a device or a pipe. Give the name of a file.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise FileError(f"The output {path} is read-only. Choose another name.")
+    if not path.parent.is_dir():
+        raise FileError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
+
+
+def _create_beside(path: Path, suffix: str = "") -> Path:
+    # Not mkstemp, whose files only their owner can read.
+    temporary = path.with_name(f".{path.stem[:40]}-partial-{secrets.token_hex(4)}{suffix[-40:]}")
+    temporary.touch(exist_ok=False)
+    return temporary
+
+
+def _cannot_write(path: Path, error: OSError) -> FileError:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    cause = os.strerror(error.errno) if error.errno else str(error)
+    cure = "Free some space or write to another disk" if full else "Choose another place"
+    return FileError(f"Cannot write {path}: {cause}. Nothing was changed. {cure}.")

@@ -1,0 +1,1 @@
+"""Samples for a fit, collected from tables in bounded memory."""

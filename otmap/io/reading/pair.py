@@ -1,0 +1,197 @@
+"""The two samples of a fit, from two files or from two groups of one file."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from otmap.errors import DataError, require
+from otmap.io.columns.categories import Groups, Labels, typed_condition
+from otmap.io.columns.choice import Match, locate, match_columns
+from otmap.io.columns.lookup import Names, resolve
+from otmap.io.formats.detect import open_table
+from otmap.io.output.atomic import PathLike
+from otmap.io.reading.side import Side
+from otmap.io.tables.options import ReadOptions, Selection
+from otmap.io.tables.table import listed, no_value
+
+
+@dataclass
+class Pair:
+    x: np.ndarray
+    y: np.ndarray
+    columns: list[str] | None
+    source_weights: np.ndarray | None = None
+    target_weights: np.ndarray | None = None
+    source_condition: pd.DataFrame | None = None
+    target_condition: pd.DataFrame | None = None
+    notes: list[str] = field(default_factory=list)
+    reading: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The columns of an existing map, and the `Pair.reading` that it stored."""
+
+    columns: list[str] | None
+    dim: int
+    reading: dict[str, Any] | None = None
+
+
+def read_pair(
+    source: PathLike,
+    target: PathLike | None = None,
+    options: ReadOptions | None = None,
+    selection: Selection | None = None,
+    seed: int = 0,
+    fitted: Fitted | None = None,
+) -> Pair:
+    """Read two samples with matching columns. With `fitted`, the columns are that map's."""
+    options, selection = options or ReadOptions(), selection or Selection()
+    require(
+        (target is None) != (selection.group is None),
+        "Give two files, or one file with --group COLUMN --from VALUE [--to VALUE].",
+    )
+    paths = [path for path in (source, target) if path is not None]
+    each = _options_for_each(paths, options)
+    tables = [Names(open_table(path, own)) for path, own in zip(paths, each, strict=True)]
+    weights = _single(selection.weights, tables, "--weights")
+    groups = _single(selection.group, tables, "--group")
+    condition_names, conditions = _find_conditions(tables, selection)
+    reserved = [{*w, *g, *c} for w, g, c in zip(weights, groups, conditions, strict=True)]
+    if fitted is None or selection.columns:
+        match = match_columns(tables, selection, reserved)
+    else:
+        match = _match_fitted(tables, fitted, reserved)
+
+    sides = []
+    for k, group, rng in zip(
+        (0, -1),
+        (selection.from_group, selection.to_group or "the other rows"),
+        np.random.default_rng(abs(seed)).spawn(2),
+        strict=True,
+    ):
+        table = tables[k].table
+        title = f"{table.path} ({group})" if selection.group else str(table.path)
+        sides.append(Side(title, table, match.columns[k], weights[k], conditions[k]))
+        sides[-1].start(selection, rng, match.texts[k])
+    if selection.group:
+        _collect_groups(sides, Groups(tables[0].table, groups[0][0]), selection)
+    else:
+        for side in sides:
+            for chunk in side.table.chunks():
+                side.add(chunk, np.ones(len(chunk.rows), bool))
+            side.finish()
+
+    notes = [*dict.fromkeys(note for names in tables for note in names.table.notes), *match.notes]
+    if _is_shared_control(sides[0], sides[1], groups[0]):
+        sides[0].conditions, sides[0].labels = [], []
+    if condition_names and not sides[0].conditions:
+        notes.append(f"{sides[0].title} is the shared control for every condition.")
+    for side in sides:
+        side.check()
+        notes += side.notes
+        if selection.weights and not side.weight_columns:
+            notes.append(f"{side.title} has no column of weights: its rows count equally.")
+    reading = {k: v for k, v in each[0].stored().items() if each[-1].stored()[k] == v}
+    if match.columns[0] != list(range(width := len(tables[0].table.names))):
+        reading["layout"] = {"width": width, "positions": match.columns[0]}
+    x, y = sides
+    frames = _condition_frames(sides, condition_names)
+    return Pair(
+        x.points(), y.points(), match.names, x.weights(), y.weights(), *frames, notes, reading
+    )
+
+
+def _options_for_each(paths: list[PathLike], options: ReadOptions) -> list[ReadOptions]:
+    """One file given twice may hold both samples: `--sheet A,B` or `--key x,y`."""
+    if len(paths) == 2 and str(paths[0]) == str(paths[1]):
+        for name, value in options.stored().items():
+            if value.count(",") == 1:
+                return [replace(options, **{name: part.strip()}) for part in value.split(",")]
+    return [options] * len(paths)
+
+
+def _single(name: str | None, tables: list[Names], flag: str) -> list[list[int]]:
+    found = resolve([] if name is None else [name], tables, flag)
+    require(all(len(columns) <= 1 for columns in found), f"{flag} takes exactly one column.")
+    return found
+
+
+def _find_conditions(
+    tables: list[Names], selection: Selection
+) -> tuple[list[str], list[list[int]]]:
+    """The conditions' names, and their columns in each table. The source may have none."""
+    found = resolve(selection.condition, tables, "--condition")
+    owner = 0 if len(found[0]) > len(found[-1]) else -1
+    names = [tables[owner].of(j) for j in found[owner]]
+    for k, table in enumerate(tables):
+        if k == 0 and not table.table.named and tables[-1].table.named:
+            continue
+        if table.table.named and tables[owner].table.named and (found[k] or table is tables[-1]):
+            columns = [table.one(name) for name in names]
+            if None in columns:
+                raise table.unknown(names[columns.index(None)], "for --condition")
+            found[k] = [j for j in columns if j is not None]
+    for k, table in enumerate(tables):
+        if len(found[k]) != len(names) and (found[k] or table is tables[-1]):
+            raise table.unknown(listed(names), "for --condition")
+    return names, found
+
+
+def _match_fitted(tables: list[Names], fitted: Fitted, reserved: list[set[int]]) -> Match:
+    layout = (fitted.reading or {}).get("layout")
+    found = [
+        locate(names, fitted.columns, fitted.dim, taken, layout)
+        for names, taken in zip(tables, reserved, strict=True)
+    ]
+    notes = [note for _, own in found for note in own]
+    return Match([columns for columns, _ in found], fitted.columns, notes, [[] for _ in tables])
+
+
+def _collect_groups(sides: list[Side], groups: Groups, selection: Selection) -> None:
+    table, values = groups.table, (selection.from_group, selection.to_group)
+    for chunk in table.chunks():
+        labels = groups.read(chunk)
+        source = groups.members(labels, values[0] or "")
+        if values[1] is not None:
+            target = groups.members(labels, values[1])
+        else:
+            blank = (labels == "") & ~source
+            if blank.any() and not selection.drop_missing:
+                place = table.place(chunk.rows[blank.argmax()], groups.column)
+                raise DataError(f"{place}: {no_value('')}")
+            sides[1].dropped += int(blank.sum())
+            target = ~source & ~blank
+        sides[0].add(chunk, source)
+        sides[1].add(chunk, target)
+    for side, value in zip(sides, values, strict=True):
+        if not side.reservoir.seen and not side.dropped:
+            raise groups.absent(value)
+        side.finish()
+
+
+def _is_shared_control(source: Side, target: Side, group: list[int]) -> bool:
+    """Whether the source's conditions only say 'untreated', and so pair with no target."""
+    if not source.conditions or not len(source.rows):
+        return False
+    if set(group) & set(source.conditions):
+        return True
+    constant = all((labels == labels[0]).all() for labels in source.labels)
+    return constant and any(
+        (theirs != ours[0]).any() for ours, theirs in zip(source.labels, target.labels, strict=True)
+    )
+
+
+def _condition_frames(
+    sides: list[Side], names: list[str]
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    having = [side for side in sides if side.conditions]
+    frames: list[dict[str, np.ndarray]] = [{} for _ in having]
+    for k, name in enumerate(names):
+        labels = [Labels(s.table, s.conditions[k], s.rows, s.labels[k]) for s in having]
+        for frame, values in zip(frames, typed_condition(labels), strict=True):
+            frame[name] = values
+    source = pd.DataFrame(frames[0]) if len(frames) == 2 else None
+    return source, pd.DataFrame(frames[-1]) if frames else None

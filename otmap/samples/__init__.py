@@ -1,0 +1,1 @@
+"""Points that are checked, named, weighted and grouped, and their Gaussian moments."""

@@ -1,0 +1,27 @@
+"""Draw a problem's training samples."""
+
+import numpy as np
+
+from otmap.errors import require
+from otmap.interfaces.problem import Problem
+from otmap.limits import MAX_TRAINING_VALUES, check_limit
+from otmap.samples.dataset import Sample
+
+CONDITION_NAME = "kappa"
+
+
+def draw_samples(
+    problem: Problem, samples: int, pairs: int, seed: int, random_conditions: bool = False
+) -> tuple[Sample, Sample]:
+    """`samples` points a side, shared among `pairs` evenly spaced or random conditions."""
+    require(samples >= 2 * pairs, f"samples must be {2 * pairs} or more, not {samples}.")
+    check_limit("Samples", samples, MAX_TRAINING_VALUES // problem.dim, "Ask for fewer.")
+    rng, size = np.random.default_rng([seed, 0]), samples // pairs
+    values, column = [None], None
+    if problem.condition_range is not None:
+        spread = rng.uniform if random_conditions else np.linspace
+        values = spread(*problem.condition_range, pairs).tolist()
+        column = {CONDITION_NAME: np.repeat(np.array(values), size)}
+    x = np.vstack([problem.sample_source(size, rng, value) for value in values])
+    y = np.vstack([problem.sample_target(size, rng, value) for value in values])
+    return Sample("source", x, condition=column), Sample("target", y, condition=column)

@@ -1,0 +1,26 @@
+"""Parts of the core that are there for plugins to use."""
+
+from typing import TYPE_CHECKING
+
+from otmap._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from otmap.cache import cache_folder as cache_folder
+    from otmap.evaluation.conjugate import conjugate_point as conjugate_point
+    from otmap.evaluation.distances import energy_distance as energy_distance
+    from otmap.evaluation.distances import sliced_w2 as sliced_w2
+    from otmap.interfaces.clouds import check_memory as check_memory
+    from otmap.limits import MAX_DIMENSIONS as MAX_DIMENSIONS
+    from otmap.samples.resampling import weighted_order as weighted_order
+else:
+    __getattr__, __dir__, __all__ = lazy_exports(
+        __name__,
+        {
+            "otmap.cache": ["cache_folder"],
+            "otmap.evaluation.conjugate": ["conjugate_point"],
+            "otmap.evaluation.distances": ["energy_distance", "sliced_w2"],
+            "otmap.interfaces.clouds": ["check_memory"],
+            "otmap.limits": ["MAX_DIMENSIONS"],
+            "otmap.samples.resampling": ["weighted_order"],
+        },
+    )

@@ -1,0 +1,57 @@
+"""The diagnosis that a map carries. `otmap.evaluation` measures it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Energy distances to the target, measures of optimality, and what they come to.
+
+    `noise_floor` is the distance that two samples of one distribution stay under 19 times in 20.
+    `spread_ratio` is the mapped points' spread over the target's. `monge_gap` and `twist` are 0
+    for an optimal map. For a conditional map each is a mean, and `by_condition` has the parts.
+    """
+
+    points: int
+    energy_distance: float
+    noise_floor: float
+    identity: float
+    gaussian: float
+    spread_ratio: float
+    monge_gap: float
+    twist: float
+    #: Any of "mismatch", "spread" and "not-optimal".
+    flags: list[str] = field(default_factory=list)
+    verdict: str = ""
+    by_condition: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def passed(self) -> bool:
+        return not self.flags
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"passed": self.passed}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+
+    def __str__(self) -> str:
+        lines = [
+            f"Energy distance to the target, on {self.points:,} points:",
+            f"  this map      {self.energy_distance:10.3g}",
+            f"  noise floor   {self.noise_floor:10.3g}",
+            f"  Gaussian map  {self.gaussian:10.3g}",
+            f"  no map        {self.identity:10.3g}",
+            *(
+                f"  {part['condition']}: {part['energy_distance']:.3g}, from "
+                f"{part['identity']:.3g} (floor {part['noise_floor']:.3g})"
+                for part in self.by_condition[:12]
+            ),
+            f"Spread {self.spread_ratio:.0%} of the target's. "
+            f"Monge gap {self.monge_gap:.2%}, twist {self.twist:.2%} (0 when optimal).",
+            f"Verdict: {self.verdict}",
+        ]
+        return "\n".join(lines)

@@ -1,0 +1,68 @@
+"""The container of maps and checkpoints: safetensors, with a JSON header and a checksum."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from otmap.errors import FileError
+from otmap.io.output.atomic import atomic_output
+from otmap.limits import MAX_MAP_FILE_BYTES, check_limit
+
+FORMAT_VERSION = 1
+CURE = "Copy it again, or fit the map anew."
+
+
+def write_tensors(
+    path: str | PathLike[str], tensors: Mapping[str, Tensor], header: dict[str, Any]
+) -> None:
+    """Write tensors, a JSON header, and a checksum of both."""
+    owned = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, tensor in tensors.items()
+    }
+    signed = header | {"sha256": _checksum(owned, header)}
+    with atomic_output(path, check=lambda new: read_tensors(new, "file")) as temporary:
+        temporary.write_bytes(safetensors.torch.save(owned, {"otmap": json.dumps(signed)}))
+
+
+def read_tensors(path: str | PathLike[str], what: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The counterpart of `write_tensors`; `what` names the kind of file in errors."""
+    if not Path(path).is_file():
+        raise FileError(f"There is no {what} file at {path}. Check the path.")
+    check_limit(f"Bytes in {path}", Path(path).stat().st_size, MAX_MAP_FILE_BYTES, CURE)
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})["otmap"])
+            version = header["format_version"]
+            if version > FORMAT_VERSION:
+                raise FileError(
+                    f"{path} has format version {version}, and this otmap reads up to "
+                    f"{FORMAT_VERSION}. Upgrade otmap."
+                )
+            # Copies, so that the map outlives any later change to its file.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error}. Check its permissions.") from error
+    except (safetensors.SafetensorError, ValueError, TypeError, KeyError, RuntimeError) as error:
+        raise FileError(
+            f"{path} is truncated or damaged, or is not an otmap {what}. {CURE}"
+        ) from error
+    if header.pop("sha256", None) != _checksum(tensors, header):
+        raise FileError(f"{path} is damaged: its checksum does not match. {CURE}")
+    return tensors, header
+
+
+def _checksum(tensors: Mapping[str, Tensor], header: dict[str, Any]) -> str:
+    digest = hashlib.sha256(json.dumps(header).encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()

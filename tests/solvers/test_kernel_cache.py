@@ -1,0 +1,43 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import otmap_plugins
+
+# One small kernel that takes a constant from another file: the auction's own compile for seconds.
+PROBE = """
+from otmap_plugins.solvers.auction.compiler import LANES, kernel
+
+@kernel
+def lanes():
+    return LANES
+"""
+USE = """
+from otmap_plugins.solvers.auction.probe import lanes
+print(lanes(), len(lanes.stats.cache_hits))
+"""
+
+
+def test_kernels_are_cached_outside_the_package_until_any_of_its_files_changes(tmp_path):
+    site = tmp_path / "site"
+    auction = site / "otmap_plugins" / "solvers" / "auction"
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(otmap_plugins.__file__).parent, site / "otmap_plugins", ignore=ignore)
+    (auction / "probe.py").write_text(PROBE)
+    installed = sorted(site.rglob("*"))
+
+    def use(cache):
+        environment = os.environ | {"PYTHONPATH": str(site), "OTMAP_CACHE": str(cache)}
+        environment.pop("NUMBA_CACHE_DIR", None)
+        command = [sys.executable, "-B", "-c", USE]
+        return subprocess.check_output(command, env=environment, text=True).split()
+
+    assert use(tmp_path / "cache") == ["32", "0"]
+    assert use(tmp_path / "cache") == ["32", "1"]
+    compiler = auction / "compiler.py"
+    compiler.write_text(compiler.read_text().replace("LANES = 32", "LANES = 16"))
+    assert use(tmp_path / "cache") == ["16", "0"]
+    assert use(compiler / "not a folder") == ["16", "0"]
+    assert sorted(site.rglob("*")) == installed
