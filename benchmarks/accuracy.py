@@ -69,10 +69,14 @@ def W2BenchPot(dim):
     return [peers.best(error, peers.pot(name, x, y)) for name in names]
 
 
-@table(W2BENCH_SECONDS, ["OTT-JAX ENOT"])
-def W2BenchOttEnot(dim):
-    x, y, error = w2bench(dim)
-    return [error(peers.ott_enot(x, y, W2BENCH_SECONDS[dim]))]
+@table(["OTT-JAX ENOT"], list(W2BENCH_SECONDS))
+def W2BenchOttEnot(row):
+    cases = [(*w2bench(dim), seconds) for dim, seconds in W2BENCH_SECONDS.items()]
+    steps = [peers.ott_enot_steps(x, y, seconds) for x, y, _, seconds in cases]
+    print(steps)
+    return [
+        error(peers.ott_enot(x, y, n)) for (x, y, error, _), n in zip(cases, steps, strict=True)
+    ]
 
 
 @table(W2BENCH_SECONDS, ["OTT-JAX entropic"])

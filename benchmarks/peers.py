@@ -43,11 +43,15 @@ def _moving(model):
     return lambda points: model.transform(Xs=points)
 
 
-def ott_enot(x, y, seconds):
-    """OTT-JAX's ENOT, for as many steps as a trial says fit the time. Compiling is free."""
+def ott_enot_steps(x, y, seconds):
+    """The steps of OTT-JAX's ENOT that a trial says fit the time. Compiling is free."""
     _enot(x, y, 2)
     short, long = (_enot(x, y, steps)[1] for steps in (200, 1200))
-    return _enot(x, y, int(seconds * 1000 / (long - short)))[0]
+    return int(seconds * 1000 / (long - short))
+
+
+def ott_enot(x, y, steps):
+    return _enot(x, y, steps)[0]
 
 
 def _enot(x, y, steps):

@@ -29,7 +29,7 @@ def write_tensors(
         for name, tensor in tensors.items()
     }
     signed = header | {"sha256": _checksum(owned, header)}
-    with atomic_output(path, check=lambda new: read_tensors(new, "file")) as temporary:
+    with atomic_output(path, lambda new: safetensors.safe_open(new, "pt").keys()) as temporary:
         temporary.write_bytes(safetensors.torch.save(owned, {"otmap": json.dumps(signed)}))
 
 
