@@ -72,6 +72,7 @@ def run(
 
     `options` are those of `otmap.fit` that concern training, such as `solver`, `arch`, `preset`,
     `inverse`, `steps`, `time`, `seed` and `device`. A seed gives every method the same samples.
+    `unbalanced` follows the problem unless given.
     """
     require(eval_points is None or eval_points >= 64, "eval_points must be 64 or more.")
     chosen, settings, task = _settle(objective, problem, samples, options)
@@ -81,7 +82,9 @@ def run(
     with single_threaded_kernels():
         at_random = settings.preset == "paper"
         data = prepare(*draw_samples(chosen, task.samples, task.pairs, settings.seed, at_random))
-        exam = Exam(chosen, settings.seed, *([] if eval_points is None else [eval_points]))
+        exam = Exam(
+            chosen.shared_part(), settings.seed, *([] if eval_points is None else [eval_points])
+        )
     sampled = perf_counter()
     tracked = settings.track_gap and chosen.has_true_map
     monitor = (lambda model: exam.errors(_mover(model, data))) if tracked else None
@@ -120,8 +123,10 @@ def plan_run(
 def _settle(
     objective: str | Objective, problem: str | Problem, samples: int | None, options: dict[str, Any]
 ) -> tuple[Problem, Settings, Task]:
-    settings = Settings(objective, **({"diagnose": False} | options))
+    settings = Settings(objective, **({"diagnose": False} | options | {"unbalanced": False}))
     chosen = create("problem", problem)
+    wished = options.get("unbalanced")
+    settings = replace(settings, unbalanced=chosen.unbalanced if wished is None else wished)
     paper = dict(chosen.paper_settings()) if settings.preset == "paper" else {}
     settings = replace(settings, paper=paper, inverse=settings.inverse or "inverse" in paper)
     conditional = chosen.condition_range is not None

@@ -46,6 +46,8 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         time: float | None = None,
         device: str = "auto",
         random_state: Any = 0,
+        unbalanced: bool = False,
+        bounds: Any = "auto",
     ) -> None:
         self.target = target
         self.objective = objective
@@ -58,6 +60,8 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.time = time
         self.device = device
         self.random_state = random_state
+        self.unbalanced = unbalanced
+        self.bounds = bounds
 
     def fit(self, X: Any, y: Any = None, Xt: Any = None) -> Self:
         source = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
@@ -77,6 +81,9 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             steps=self.steps,
             time=self.time,
             device=self.device,
+            unbalanced=self.unbalanced,
+            bounds=self.bounds,
+            columns=getattr(self, "feature_names_in_", None),
         )
         if self.map_.info["interrupted"]:
             raise KeyboardInterrupt  # a search over many fits must stop too

@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from otmap.evaluation.distances import sliced_w2 as sliced_w2
     from otmap.interfaces.clouds import check_memory as check_memory
     from otmap.limits import MAX_DIMENSIONS as MAX_DIMENSIONS
+    from otmap.samples.knots import broken_line as broken_line
+    from otmap.samples.knots import by_condition as by_condition
+    from otmap.samples.knots import matching_knots as matching_knots
     from otmap.samples.resampling import weighted_order as weighted_order
 else:
     __getattr__, __dir__, __all__ = lazy_exports(
@@ -21,6 +24,7 @@ else:
             "otmap.evaluation.distances": ["energy_distance", "sliced_w2"],
             "otmap.interfaces.clouds": ["check_memory"],
             "otmap.limits": ["MAX_DIMENSIONS"],
+            "otmap.samples.knots": ["broken_line", "by_condition", "matching_knots"],
             "otmap.samples.resampling": ["weighted_order"],
         },
     )

@@ -10,6 +10,7 @@ import typer
 from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, note, print_json, say
 from otmap.cli.table_options import ReadFlags
+from otmap.cli.unshared import unshared_rows
 from otmap.errors import OtmapWarning, SpecError, require
 from otmap.io.output.atomic import check_output
 
@@ -45,11 +46,18 @@ def apply(
         bool, typer.Option("--overwrite-input", help="Let the output replace INPUT.")
     ] = False,
     device: Annotated[str, typer.Option(help="auto, cpu, cuda or mps.")] = "cpu",
+    shared_mass: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write each row's shared mass, as CSV."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Move a file's points with a saved map. Every other cell stays as it is."""
     check_output(output, [map_path])
     check_output(output, [input_path], overwrite_input)
+    if shared_mass is not None:
+        check_output(shared_mass, [map_path, input_path])
+        require(shared_mass.resolve() != output.resolve(), "Two outputs have one name.")
     import otmap
     from otmap.io.columns.lookup import Names
     from otmap.io.formats.detect import open_table
@@ -83,19 +91,22 @@ def apply(
                 shown.add(kind)
                 warnings.warn(warning.message, stacklevel=1)
         outside += int(transport.outside(points, inverse=inverse).sum())
+        lone.see(points, given)
         return moved
 
-    report = map_file(
-        table,
-        output,
-        move,
-        columns=transport.columns,
-        dim=transport.dim,
-        condition_columns=sources,
-        drop_missing=drop_missing,
-        reading=stored,
-        chosen=columns,
-    )
+    with unshared_rows(transport, inverse, shared_mass) as lone:
+        report = map_file(
+            table,
+            output,
+            move,
+            columns=transport.columns,
+            dim=transport.dim,
+            condition_columns=sources,
+            drop_missing=drop_missing,
+            reading=stored,
+            chosen=columns,
+            watch=lone.number,
+        )
     for sentence in report.notes:
         note(sentence)
     mapped = report.rows - report.unmapped
@@ -108,9 +119,19 @@ def apply(
         )
     if as_json:
         counts = {"rows": report.rows, "mapped": mapped, "unmapped": report.unmapped}
-        print_json({"output": str(output), "columns": report.columns, **counts, "outside": outside})
+        print_json(
+            {
+                "output": str(output),
+                "columns": report.columns,
+                **counts,
+                "outside": outside,
+                "unshared": lone.count,
+            }
+        )
         return
     say(f"Mapped {_count(mapped, 'row')} in {_count(len(report.columns), 'column')} to {output}.")
+    if lone.count:
+        say(str(lone))
     if report.unmapped:
         say(f"Kept {_count(report.unmapped, 'row')} with missing values in place, unmapped.")
 

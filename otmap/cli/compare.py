@@ -42,13 +42,17 @@ class SuiteFlags:
     threads: Annotated[int | None, _term("Threads of a cell. Default: 1.")] = None
     timeout: Annotated[float | None, _term("Seconds until a cell counts as hung.")] = None
     pictures: Annotated[bool | None, _term("Draw each map.", "--pictures/--no-pictures")] = None
+    unbalanced: Annotated[
+        bool | None, _term("Default: as each problem needs.", "--unbalanced/--balanced")
+    ] = None
 
 
 @option_groups
 def compare(
     flags: SuiteFlags,
     suite: Annotated[
-        str | None, typer.Argument(help="A TOML file, or smoke, paper, w2bench or all.")
+        str | None,
+        typer.Argument(help="A TOML file, or smoke, paper, populations, w2bench or all."),
     ] = None,
     out: Annotated[
         Path, typer.Option("--out", "-o", help="The folder for results. Reuse it to resume.")

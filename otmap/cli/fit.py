@@ -10,7 +10,14 @@ from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, note, print_json, say
 from otmap.cli.samples import SourceFile, TargetFile, check_picture, sample_arguments
 from otmap.cli.table_options import ReadFlags, SelectFlags
-from otmap.cli.training_options import INTERRUPTED, TrainFlags, print_method, print_timing
+from otmap.cli.training_options import (
+    INTERRUPTED,
+    TrainFlags,
+    print_bounds,
+    print_method,
+    print_populations,
+    print_timing,
+)
 from otmap.io.output.atomic import check_output
 
 
@@ -36,6 +43,19 @@ def fit(
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on from the checkpoint of the same command.")
     ] = False,
+    unbalanced: Annotated[
+        bool | None,
+        typer.Option(
+            "--unbalanced/--balanced",
+            help="Let populations differ in size, or be missing. Default: only with --labels.",
+        ),
+    ] = None,
+    resolution: Annotated[
+        float, typer.Option(help="Above 1, shallower gaps set populations apart.")
+    ] = 1.0,
+    bounds: Annotated[
+        str, typer.Option(help="auto, none, or a list such as pr=0:,share=0:1.", metavar="BOUNDS")
+    ] = "auto",
     as_json: JsonFlag = False,
 ) -> None:
     """Learn the map from one sample to another, diagnose it, and save it."""
@@ -59,6 +79,9 @@ def fit(
         scale=scale,
         checkpoint=checkpoint,
         resume=resume,
+        unbalanced=unbalanced,
+        resolution=resolution,
+        bounds=bounds,
         **training.arguments(),
     )
     info = transport.info
@@ -70,8 +93,18 @@ def fit(
         save_picture(picture, transport, **samples)
     if as_json:
         shown = {name: value for name, value in info.items() if name != "history"}
-        print_json({"map": str(output), "dim": transport.dim, "columns": pair.columns} | shown)
+        print_json(
+            {
+                "map": str(output),
+                "dim": transport.dim,
+                "columns": pair.columns,
+                "bounds": transport.bounds,
+            }
+            | shown
+        )
     else:
+        print_bounds(transport)
+        print_populations(info)
         print_method(info)
         print_timing(info["seconds"], info["timing"])
         say(str(transport.diagnosis or "Too few points to hold any out: the map is unchecked."))

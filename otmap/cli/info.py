@@ -7,7 +7,7 @@ import typer
 
 import otmap
 from otmap.cli.output import JsonFlag, print_json, say
-from otmap.cli.training_options import print_method
+from otmap.cli.training_options import print_bounds, print_method
 
 
 def info(
@@ -16,7 +16,7 @@ def info(
 ) -> None:
     """Describe a saved map: what it takes, how it was made, and its diagnosis."""
     transport = otmap.load(map_file)
-    header = transport.header()
+    header = transport.header() | {"format_version": transport.format_version}
     if as_json:
         print_json(header.pop("info") | header | {"has_inverse": transport.has_inverse})
         return
@@ -27,6 +27,7 @@ def info(
         values = ", ".join(condition.categories) or f"{condition.low:g} to {condition.high:g}"
         say(f"Condition {condition.name}: {values}.")
     say(f"Transform: {header['transform']}. Scale: {header['scale']}.")
+    print_bounds(transport)
     print_method(transport.info)
     say(f"Seed {transport.info['seed']}, format version {header['format_version']}.")
     if transport.diagnosis:

@@ -22,12 +22,22 @@ def run(
     out: Annotated[
         Path | None, typer.Option("--out", "-o", help="A folder for map, metrics and pictures.")
     ] = None,
+    unbalanced: Annotated[
+        bool | None, typer.Option("--unbalanced/--balanced", help="Default: as the problem needs.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Train a method on a test problem, and print its error beside two baselines."""
     if out is not None:
         check_folder(out)
-    result = otmap.run(objective, problem, samples=samples, inverse=inverse, **training.arguments())
+    result = otmap.run(
+        objective,
+        problem,
+        samples=samples,
+        inverse=inverse,
+        unbalanced=unbalanced,
+        **training.arguments(),
+    )
     if out is not None:
         result.save(out)
     if as_json:

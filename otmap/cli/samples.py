@@ -16,7 +16,8 @@ TargetFile = Annotated[Path | None, typer.Argument(help="Where it should go. Omi
 def sample_arguments(pair: Any) -> dict[str, Any]:
     """The samples that `read_pair` found, as keyword arguments of `fit` and `evaluate`."""
     roles = ("source_condition", "target_condition", "source_weights", "target_weights")
-    return {name: getattr(pair, name) for name in ("x", "y", *roles)}
+    labels = ("source_labels", "target_labels")
+    return {name: getattr(pair, name) for name in ("x", "y", *roles, *labels)}
 
 
 def check_picture(picture: Path | None, others: Sequence[Path | None]) -> None:

@@ -87,6 +87,10 @@ class SelectFlags:
     max_rows: Annotated[
         int | None, _choosing("--max-rows", "Subsample each side to this many rows.", "N")
     ] = None
+    labels: Annotated[
+        str | None,
+        _choosing("--labels", "The column of known populations; gaps are fine.", "COLUMN"),
+    ] = None
 
     def selection(self) -> Selection:
         lists = {"ignore": self.ignore or (), "condition": self.condition or ()}

@@ -9,6 +9,7 @@ import typer
 from otmap.cli.output import print_table, say
 
 INTERRUPTED = 130
+_POPULATIONS_SHOWN = 20
 
 
 def _flag(name: str, text: str, metavar: str | None = None) -> Any:
@@ -73,3 +74,31 @@ def print_method(info: Mapping[str, Any]) -> None:
 def print_timing(seconds: float, timing: Mapping[str, float]) -> None:
     parts = ", ".join(f"{name} {value:.1f} s" for name, value in timing.items() if value >= 0.05)
     say(f"Time: {seconds:.1f} s to train" + (f" ({parts})." if parts else "."))
+
+
+def print_bounds(transport: Any) -> None:
+    """As `--bounds` would spell them, with the columns of one interval together."""
+    intervals: dict[str, list[str]] = {}
+    for name, ends in transport.bounds.items():
+        interval = ":".join("" if end is None else f"{end:g}" for end in ends)
+        intervals.setdefault(interval, []).append(name if transport.columns else str(name + 1))
+    if intervals:
+        parts = "; ".join(f"{', '.join(names)} = {ends}" for ends, names in intervals.items())
+        say(f"Bounds: {parts} (--bounds overrides them).")
+
+
+def print_populations(info: Mapping[str, Any]) -> None:
+    found = info.get("populations", [])
+    rows = [
+        (
+            " ".join(filter(None, (each["condition"], each["label"] or f"({number})"))),
+            f"{each['source']:.1%}",
+            f"{each['target']:.1%}",
+            "" if each["counterpart"] else "no counterpart",
+        )
+        for number, each in enumerate(found[:_POPULATIONS_SHOWN], 1)
+    ]
+    if rows:
+        print_table(("population", "source", "target", ""), rows)
+    if len(found) > len(rows):
+        say(f"and {len(found) - len(rows)} more, which --json lists.")

@@ -49,6 +49,8 @@ def fit_palette(
     x, y = (sample_colors(picture, _COLORS, rng) for picture in (source, style))
     grey = [bool((colors == colors[:, :1]).all()) for colors in (x, y)]
     x, y = (colors + rng.normal(0, _BLUR, colors.shape) for colors in (x, y))
-    transport = fit(x, y, objective, columns=CHANNELS, **({"diagnose": False} | options))
+    transport = fit(
+        x, y, objective, columns=CHANNELS, **({"diagnose": False, "bounds": None} | options)
+    )
     transport.info["color"] = {"grey_source": grey[0], "grey_target": grey[1]}
     return transport

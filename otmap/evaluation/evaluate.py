@@ -1,6 +1,7 @@
 """`otmap.evaluate`: diagnose any map on two samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -8,13 +9,14 @@ import torch
 from torch import Tensor
 
 from otmap.errors import DataError
-from otmap.evaluation.diagnosis import Diagnosis, Function, diagnose_pairs
+from otmap.evaluation.diagnosis import Diagnosis, Function, Setting, diagnose_pairs
+from otmap.evaluation.verdict import Remedies
 from otmap.interfaces.batch import Pair
 from otmap.samples.conditions import Conditions
-from otmap.samples.dataset import Sample, prepare, take_named, weighted_side
+from otmap.samples.dataset import Sample, pair_up, prepare, take_named
 from otmap.samples.gaussian import fit_gaussian
-from otmap.samples.grouping import group
 from otmap.samples.points import as_tensor, check_finite
+from otmap.samples.populations.balancing import shared_part, take_censuses
 from otmap.transport.transport_map import TransportMap
 
 
@@ -29,26 +31,48 @@ def evaluate(
     target_weights: Any = None,
     picture: str | PathLike[str] | None = None,
     seed: int = 0,
+    labels: str | None = None,
+    source_labels: Any = None,
+    target_labels: Any = None,
+    unbalanced: bool | None = None,
 ) -> Diagnosis:
     """Diagnose a map on a source and a target sample, best ones that it was not fitted on.
 
     `transport` may also be any function from an array of points to an array of points.
     `picture` names an image file for the marginals and a projection, before and after.
+    `unbalanced` compares only the mass that the samples share; by default, if the map is so.
     """
-    source = Sample("source", x, source_weights, source_condition)
-    target = Sample("target", y, target_weights, target_condition)
+    source, target = take_named(
+        Sample("source", x, source_weights, source_condition, source_labels),
+        Sample("target", y, target_weights, target_condition, target_labels),
+        None,
+        None,
+        labels,
+    )
     if isinstance(transport, TransportMap):
-        pairs, conditions = _pairs_for(transport, source, target, seed), transport.conditions
-        function, columns = _on_host(transport), transport.columns
+        wholes, names = _pairs_for(transport, source, target, seed)
+        function, conditions, coordinates = (
+            _on_host(transport),
+            transport.conditions,
+            transport.coordinates,
+        )
+        remedies = Remedies.of(transport.info, coordinates.transform.name, coordinates.scaling)
+        setting = Setting(
+            _on_host(transport, transport.model.unfinished), transport.columns, remedies
+        )
+        unbalanced = transport.unbalanced if unbalanced is None else unbalanced
     else:
         data = prepare(source, target)
-        pairs, conditions, columns = data.pairs, Conditions(), data.columns
-        function = _on_arrays(transport)
+        wholes, names, conditions = data.pairs, list(data.label_names), Conditions()
+        function, setting = _on_arrays(transport), Setting(columns=data.columns)
+    censuses = take_censuses(wholes, names, seed, 1.0, thorough=bool(unbalanced))
+    pairs = list(map(shared_part, wholes, censuses)) if unbalanced else wholes
+    setting = replace(setting, wholes=wholes, censuses=censuses, unbalanced=bool(unbalanced))
     gaussians = [_gaussian(transport, pair) for pair in pairs]
-    labels = [conditions.spell(pair.condition) for pair in pairs]
-    diagnosis = diagnose_pairs(function, gaussians, pairs, labels, seed)
+    titles = [conditions.spell(pair.condition) for pair in pairs]
+    diagnosis = diagnose_pairs(function, gaussians, pairs, titles, seed, setting)
     if picture is not None:
-        _draw(picture, function, pairs, columns)
+        _draw(picture, function, wholes, setting.columns)
     return diagnosis
 
 
@@ -58,31 +82,32 @@ def save_picture(path: str | PathLike[str], transport: TransportMap, **samples: 
         Sample(side, samples[points], samples[f"{side}_weights"], samples[f"{side}_condition"])
         for side, points in (("source", "x"), ("target", "y"))
     )
-    _draw(path, _on_host(transport), _pairs_for(transport, source, target, 0), transport.columns)
+    _draw(path, _on_host(transport), _pairs_for(transport, source, target, 0)[0], transport.columns)
 
 
 def _draw(
-    path: str | PathLike[str], function: Function, pairs: list[Pair], columns: list[str] | None
+    path: str | PathLike[str], function: Function, pairs: list[Pair], columns: Sequence[str] | None
 ) -> None:
     from otmap.evaluation.pictures import draw_match, save_figure
 
     save_figure(path, lambda figure: draw_match(figure, function, pairs, columns))
 
 
-def _pairs_for(transport: TransportMap, source: Sample, target: Sample, seed: int) -> list[Pair]:
+def _pairs_for(
+    transport: TransportMap, source: Sample, target: Sample, seed: int
+) -> tuple[list[Pair], list[str]]:
     if transport.condition_names and source.condition is None and target.condition is None:
         source, target = take_named(source, target, transport.condition_names, None)
     sides = []
     for sample in (source, target):
         points = transport.read_points(sample.points, sample.label)[0].detach()
         points = transport.coordinates.encode(points.to(transport.coordinates.scale))
-        sides.append(weighted_side(sample, points.cpu().double(), transport.conditions, seed))
-    return group(sides[0], sides[1], transport.conditions)
+        sides.append(points.cpu().double())
+    return pair_up((source, target), sides, transport.conditions, seed)
 
 
-def _on_host(transport: TransportMap, gaussian: bool = False) -> Function:
-    home = transport.coordinates.scale
-    move = transport.model.gaussian if gaussian else transport.model
+def _on_host(transport: TransportMap, part: Function | None = None) -> Function:
+    home, move = transport.coordinates.scale, part or transport.model
 
     def function(points: Tensor, condition: Tensor | None) -> Tensor:
         return move(points.to(home), None if condition is None else condition.to(home)).to(points)
@@ -103,7 +128,12 @@ def _on_arrays(move: Callable[[Any], Any]) -> Function:
 
 def _gaussian(transport: object, pair: Pair) -> Function:
     """The Gaussian map of the training data if the map holds it, or else that of the pair."""
-    if isinstance(transport, TransportMap) and transport.info.get("recipe", {}).get("precondition"):
-        return _on_host(transport, gaussian=True)
+    recipe = transport.info.get("recipe", {}) if isinstance(transport, TransportMap) else {}
+    if (
+        isinstance(transport, TransportMap)
+        and recipe.get("precondition")
+        and recipe.get("shrinkage") != 1
+    ):
+        return _on_host(transport, transport.model.gaussian)
     fitted = fit_gaussian(pair)
     return lambda points, condition: torch.from_numpy(fitted(points.numpy()))

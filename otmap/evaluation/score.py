@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from otmap.evaluation.conjugate import conjugate_value
+from otmap.evaluation.strata import Strata, restratified
 from otmap.interfaces.batch import Pair
 from otmap.transport.model import Model, network_dtype
 
@@ -37,11 +38,24 @@ class Score:
 
 
 class Scorer:
-    """Scores maps against `baseline`, on the same points, so that most of the noise cancels."""
+    """Scores maps against `baseline`, on the same points, so that most of the noise cancels.
+
+    `wholes` are the pairs that `held_out` were taken from, for the shares of their populations.
+    """
 
     def __init__(
-        self, held_out: Sequence[Pair], baseline: Model, by_potential: bool, ties: bool = False
+        self,
+        held_out: Sequence[Pair],
+        baseline: Model,
+        by_potential: bool,
+        ties: bool = False,
+        wholes: Sequence[Pair] = (),
     ) -> None:
+        self._strata: list[list[Strata | None]] = [[None, None]] * len(held_out)
+        if wholes:
+            held_out, self._strata = map(
+                list, zip(*map(restratified, held_out, wholes), strict=True)
+            )
         self._pairs, self._ties = held_out, ties
         self._terms = _semidual_terms if by_potential else _energy_terms
         self._baseline = [self._terms(baseline, pair) for pair in held_out]
@@ -54,13 +68,15 @@ class Scorer:
 
     def __call__(self, model: Model) -> Score:
         value, parts = 0.0, []
-        for pair, baseline in zip(self._pairs, self._baseline, strict=True):
-            sides = zip(self._terms(model, pair), baseline, (pair.a, pair.b), strict=True)
-            for terms, reference, weights in sides:
+        for pair, baseline, both in zip(self._pairs, self._baseline, self._strata, strict=True):
+            sides = zip(self._terms(model, pair), baseline, (pair.a, pair.b), both, strict=True)
+            for terms, reference, weights, strata in sides:
                 change, weights = terms - reference, _leading(weights, len(terms))
                 mean = weights @ change
                 value += float(mean)
-                parts.append(weights * (change - mean))
+                parts.append(
+                    strata.deviations(change, weights) if strata else weights * (change - mean)
+                )
         deviations = torch.cat(parts) / self._unit
         error = float(deviations.norm())
         return Score(value / self._unit, error, deviations if self._ties else None)

@@ -30,6 +30,8 @@ class Problem(Configurable, ABC):
     samples: int = 100_000
     #: Conditions to train on, when the problem is conditional.
     conditions: int = 16
+    #: The two sides hold their populations in different shares. Override `shared_part` too.
+    unbalanced: bool = False
 
     @abstractmethod
     def sample_source(
@@ -48,6 +50,10 @@ class Problem(Configurable, ABC):
     @property
     def has_true_map(self) -> bool:
         return type(self).true_map is not Problem.true_map
+
+    def shared_part(self) -> "Problem":
+        """The populations that both sides have, in equal shares: what a map is measured on."""
+        return self
 
     def paper_settings(self) -> Mapping[str, Any]:
         """The published experiment's settings, for `--preset paper`.

@@ -44,12 +44,13 @@ def map_file(
     drop_missing: bool = False,
     reading: dict[str, Any] | None = None,
     chosen: Sequence[str] | None = None,
+    watch: Callable[[np.ndarray], None] | None = None,
 ) -> MapReport:
     """Copy a file with `function(points, conditions)` in place of its points, a chunk at a time.
 
     `columns`, `dim` and `reading` are the map's; `chosen` names other columns to take instead.
     `condition_columns` are names, or a mapping from each condition's name to its column. They
-    reach the function as strings.
+    reach the function as strings. After each call, `watch` gets its rows' numbers, from 1.
     """
     table = input if isinstance(input, Table) else open_table(input, options)
     output, names = Path(output), Names(table)
@@ -68,6 +69,8 @@ def map_file(
     def results() -> Iterator[Mapped]:
         for chunk in table.chunks():
             result = _map_chunk(table, chunk, used, conditions, function, drop_missing)
+            if watch is not None and result.done.any():
+                watch(report.rows + 1 + np.flatnonzero(result.done))
             report.rows += len(result.done)
             report.unmapped += int((~result.done).sum())
             yield result

@@ -13,10 +13,12 @@ from torch import Tensor
 from otmap.errors import DataError, OtmapWarning
 from otmap.interfaces.batch import Pair
 from otmap.limits import MAX_DIMENSIONS, MAX_TRAINING_VALUES, check_limit
+from otmap.samples.bounds import BoundsChoice, choose_bounds
 from otmap.samples.conditions import Conditions, condition_table
 from otmap.samples.coordinates import Coordinates
 from otmap.samples.frames import choose_columns, is_named, select_columns
 from otmap.samples.grouping import Side, group
+from otmap.samples.labels import encode_labels
 from otmap.samples.points import as_tensor, check_finite
 
 #: Points drawn from a sampler function.
@@ -31,6 +33,7 @@ class Sample:
     points: Any
     weights: Any = None
     condition: Any = None
+    labels: Any = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class Dataset:
     columns: list[str] | None
     #: The frames' other columns, each with the reason.
     left_alone: dict[str, str] = field(default_factory=dict)
+    #: What the numbers in the pairs' labels stand for.
+    label_names: Sequence[str] = ()
+    #: In the user's units, as `choose_bounds` gives them.
+    bounds: np.ndarray | None = None
 
     @property
     def dim(self) -> int:
@@ -50,11 +57,15 @@ class Dataset:
 
 
 def take_named(
-    source: Sample, target: Sample, condition: str | Sequence[str] | None, weights: str | None
+    source: Sample,
+    target: Sample,
+    condition: str | Sequence[str] | None,
+    weights: str | None,
+    labels: str | None = None,
 ) -> tuple[Sample, Sample]:
-    """Move the named condition and weight columns out of the frames that have them."""
+    """Move the named condition, weight and label columns out of the frames that have them."""
     samples = source, target
-    for role, names in (("condition", condition), ("weights", weights)):
+    for role, names in (("condition", condition), ("weights", weights), ("labels", labels)):
         if names is None:
             continue
         listed = [names] if isinstance(names, str) else names
@@ -79,6 +90,7 @@ def prepare(
     transform: str | None = None,
     scale: str | None = None,
     seed: int = 0,
+    bounds: BoundsChoice = None,
 ) -> Dataset:
     samples = [_drawn(source), _drawn(target)]
     names, left_alone = _column_names(samples, columns, ignore)
@@ -98,17 +110,35 @@ def prepare(
         if sample.condition is not None
     ]
     conditions = Conditions.learn(pd.concat(tables)) if tables else Conditions()
-    sides = [
-        weighted_side(sample, coordinates.encode(points), conditions, seed)
-        for sample, points in zip(samples, (x, y), strict=True)
-    ]
-    pairs = group(sides[0], sides[1], conditions)
-    return Dataset(pairs, coordinates, conditions, names, left_alone)
+    limits = choose_bounds(bounds, x.numpy(), y.numpy(), names)
+    pairs, label_names = pair_up(samples, [*map(coordinates.encode, (x, y))], conditions, seed)
+    return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, limits)
 
 
-def weighted_side(sample: Sample, points: Tensor, conditions: Conditions, seed: int) -> Side:
+def pair_up(
+    samples: Sequence[Sample], points: Sequence[Tensor], conditions: Conditions, seed: int
+) -> tuple[list[Pair], list[str]]:
+    """The pair of each condition, and the names of the labels."""
+    codes: Sequence[np.ndarray | None] = [None, None]
+    names: list[str] = []
+    if any(sample.labels is not None for sample in samples):
+        codes, names = encode_labels([sample.labels for sample in samples], [*map(len, points)])
+    source, target = (
+        weighted_side(sample, own, conditions, seed, labels)
+        for sample, own, labels in zip(samples, points, codes, strict=True)
+    )
+    return group(source, target, conditions), names
+
+
+def weighted_side(
+    sample: Sample,
+    points: Tensor,
+    conditions: Conditions,
+    seed: int,
+    labels: np.ndarray | None = None,
+) -> Side:
     """The sample with its weights and encoded condition, without weightless or surplus rows."""
-    side = Side(points, _weights(sample, len(points)))
+    side = Side(points, _weights(sample, len(points)), labels=labels)
     if sample.condition is not None:
         table = condition_table(sample.condition, len(points), sample.label)
         if len(conditions.columns) == table.shape[1] == 1:

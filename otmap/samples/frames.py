@@ -29,7 +29,8 @@ def choose_columns(
     tables = [Names(FrameTable(frame, f"the {label}")) for label, frame in frames.items()]
     selection = Selection(columns, ignore if columns is None else ())  # type: ignore[arg-type]
     match = match_columns(tables, selection, [set() for _ in tables])
-    left_alone, numeric = {}, {}
+    left_alone: dict[str, str] = {}
+    numeric: dict[str, None] = {}
     for frame, reasons in zip(frames.values(), match.left_alone, strict=True):
         for j, why in reasons.items():
             left_alone[name := str(frame.columns[j])] = why

@@ -10,6 +10,7 @@ from torch import Tensor
 from otmap.errors import DataError
 from otmap.interfaces.batch import Pair
 from otmap.samples.conditions import Conditions
+from otmap.samples.labels import marked
 
 # Numeric conditions with fewer rows a value than this are pooled with their neighbours.
 _ROWS_PER_VALUE = 20
@@ -25,13 +26,15 @@ class Side:
     points: Tensor
     weights: Tensor
     condition: np.ndarray | None = None
+    labels: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
     def rows(self, index: np.ndarray) -> Self:
         condition = None if self.condition is None else self.condition[index]
-        return type(self)(self.points[index], self.weights[index], condition)
+        labels = None if self.labels is None else self.labels[index]
+        return type(self)(self.points[index], self.weights[index], condition, labels)
 
     def where(self, columns: np.ndarray, values: np.ndarray) -> Self:
         if self.condition is None:
@@ -68,7 +71,10 @@ def _stacked(*sides: Side) -> np.ndarray:
 
 def _pair(x: Side, y: Side, condition: Tensor | None = None) -> Pair:
     a, b = x.weights / x.weights.sum(), y.weights / y.weights.sum()
-    return Pair(x.points, y.points, a, b, condition)
+    pair = Pair(x.points, y.points, a, b, condition)
+    return (
+        pair if x.labels is None or y.labels is None else marked(pair, labels=(x.labels, y.labels))
+    )
 
 
 def _bins(x: Side, y: Side, depth: int) -> list[Pair]:

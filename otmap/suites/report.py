@@ -97,8 +97,8 @@ def _error_against_time(methods: pd.DataFrame) -> str:
     for row, error, error_sd, seconds_sd, marker in points:
         label = f"{row.rank}. {row.objective}"[:_LABEL_LENGTH].replace("$", r"\$")
         axes.errorbar(row.seconds, error, error_sd, seconds_sd, fmt=marker, lw=1, label=label)
-    handles, labels = (each[:_LABELLED] for each in axes.get_legend_handles_labels())
-    figure.legend(handles, labels, loc="outside right upper", fontsize=8, frameon=False)
+    shown = axes.get_legend_handles_labels()[0][:_LABELLED]
+    figure.legend(handles=shown, loc="outside right upper", fontsize=8, frameon=False)
     axes.set_xlabel("training time (s)")
     axes.set_ylabel("relative L2 error (%)" if is_relative else "energy distance")
     if 0 < 10 * errors.min() < errors.max():

@@ -40,6 +40,8 @@ class Suite:
     #: Seconds after which a cell counts as hung, beyond its time budget.
     timeout: float = 1800
     pictures: bool = True
+    #: None leaves it to each problem.
+    unbalanced: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("objective", "problem", "seed", "device"):
@@ -57,6 +59,7 @@ class Suite:
             )
         for name in ("inverse", "pictures"):
             require(isinstance(getattr(self, name), bool), f"{name} must be true or false.")
+        require(isinstance(self.unbalanced, bool | None), "unbalanced must be true or false.")
         require(
             self.steps is None or self.time is None,
             "A suite compares at equal steps or at equal time. Give one of the two.",
@@ -64,7 +67,7 @@ class Suite:
 
     def terms(self) -> dict[str, Any]:
         """The arguments of `otmap.run` that are the same in every cell."""
-        shared = (*_LEAST, "time", "preset", "inverse")
+        shared = (*_LEAST, "time", "preset", "inverse", "unbalanced")
         terms = {name: getattr(self, name) for name in shared if getattr(self, name) is not None}
         if self.time is not None:
             terms["time"] = float(self.time)

@@ -39,7 +39,7 @@ def samples_from_the_generator(choice: Any) -> None:
 def true_map_reaches_the_target(choice: Any) -> None:
     rng = np.random.default_rng(0)
     for problem, condition in _cases(choice):
-        if problem.has_true_map:
+        if (problem := problem.shared_part()).has_true_map:
             moved = problem.true_map(problem.sample_source(800, rng, condition), condition)
             target = problem.sample_target(800, rng, condition)
             # Twice the largest of the shuffles, so that a right map all but never fails.

@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from os import PathLike
 from time import perf_counter
 from typing import Any
@@ -11,21 +10,23 @@ from typing import Any
 import torch
 
 from otmap.devices import default_threads, resolve_device, seeded, single_threaded_kernels
-from otmap.errors import DataError, OtmapWarning
-from otmap.evaluation.diagnosis import diagnose_pairs
+from otmap.errors import OtmapWarning
 from otmap.evaluation.tracking import GapTracker
+from otmap.evaluation.verdict import Remedies
+from otmap.interfaces.batch import Pair
 from otmap.interfaces.map import Map
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.recipe import Task
 from otmap.interfaces.solver import CouplingSolver
 from otmap.registry import describe
+from otmap.samples.bounds import BoundsChoice
 from otmap.samples.dataset import Dataset, Sample, prepare, take_named
 from otmap.training.context import Context, ProgressBar
 from otmap.training.identity import open_checkpoint
 from otmap.training.salvage import salvage
-from otmap.training.selection import Choice, gaussian_model, select
+from otmap.training.selection import Choice, select
 from otmap.training.settings import Method, Monitor, Settings, plan_candidates
-from otmap.transport.model import Model
+from otmap.training.survey import Survey
 from otmap.transport.transport_map import TransportMap
 
 #: The weight in the tracked gap, for an objective that has no lambda of its own.
@@ -64,6 +65,12 @@ def fit(
     track_gap: bool = False,
     checkpoint: str | PathLike[str] | None = None,
     resume: bool = False,
+    unbalanced: bool | None = None,
+    resolution: float = 1.0,
+    labels: str | None = None,
+    source_labels: Any = None,
+    target_labels: Any = None,
+    bounds: BoundsChoice = "auto",
 ) -> TransportMap:
     """Learn the optimal map, under the cost |x - y|^2 / 2, from the sample `x` to the sample `y`.
 
@@ -88,8 +95,16 @@ def fit(
         diagnose: Hold points out for `TransportMap.diagnosis`.
         track_gap: Record the optimality gap in `TransportMap.history`.
         checkpoint, resume: A file to keep progress in, and whether to go on from it.
+        unbalanced: Let populations differ in size, or be missing, and map the mass that is
+            shared. The default is to do so only with labels.
+        resolution: Above 1, shallower gaps set populations apart; below 1, only deeper ones.
+        labels: The frames' column of known populations, on one side or both, and maybe with gaps.
+            For arrays: `source_labels`, `target_labels`.
+        bounds: `"auto"` keeps each column within the target's natural bounds, and reproduces its
+            spikes. `{"pr": (0, None)}` sets some instead, and None does neither.
     """
     started = perf_counter()
+    labelled = any(each is not None for each in (labels, source_labels, target_labels))
     settings = Settings(
         objective=objective,
         solver=solver,
@@ -109,12 +124,15 @@ def fit(
         track_gap=track_gap,
         checkpoint=checkpoint,
         resume=resume,
+        unbalanced=labelled if unbalanced is None else unbalanced,
+        resolution=resolution,
     )
     source, target = take_named(
-        Sample("source", x, source_weights, source_condition),
-        Sample("target", y, target_weights, target_condition),
+        Sample("source", x, source_weights, source_condition, source_labels),
+        Sample("target", y, target_weights, target_condition, target_labels),
         condition,
         weights,
+        labels,
     )
     with seeded(seed), single_threaded_kernels():
         data = prepare(
@@ -125,6 +143,7 @@ def fit(
             transform=transform,
             scale=scale,
             seed=seed,
+            bounds=bounds,
         )
     return fit_dataset(data, settings, spent=perf_counter() - started)
 
@@ -146,7 +165,13 @@ def fit_dataset(
     device = resolve_device(settings.device)
     task = task_for(data, settings)
     candidates = plan_candidates(settings, task)
-    checkpoint = open_checkpoint(data, settings, [method for method, _ in candidates])
+    with single_threaded_kernels():
+        survey = Survey(data, settings, choosing=len(candidates) > 1)
+    pairs = survey.pairs
+    if [len(pair.x) + len(pair.y) for pair in pairs] != [len(p.x) + len(p.y) for p in data.pairs]:
+        task = task_for(replace(data, pairs=pairs), settings)
+        candidates = plan_candidates(settings, task)
+    checkpoint = open_checkpoint(data, pairs, settings, [method for method, _ in candidates])
     context = Context(
         device,
         int(settings.seed),
@@ -156,18 +181,19 @@ def fit_dataset(
     )
     with single_threaded_kernels(), context.running():
         if settings.track_gap:
-            monitor = _with_gap(monitor, data, candidates[-1][0], settings)
+            monitor = _with_gap(monitor, pairs, candidates[0][0], settings)
         if checkpoint.outdated:
             with seeded(context.seed):
-                choice = salvage(checkpoint, data.pairs, settings, task)
+                choice = salvage(checkpoint, pairs, settings, task)
         else:
-            spent = perf_counter() - started
-            choice = select(candidates, data.pairs, settings, context, monitor, spent)
-        transport = _assemble(choice, data, settings)
+            spent, judge = perf_counter() - started, survey.diagnose if settings.diagnose else None
+            choice = select(candidates, pairs, settings, context, monitor, spent, judge)
+        transport = _assemble(choice, survey, data, settings)
         if settings.diagnose and choice.witness is not None:
             context.progress.update("diagnosing", 1.0)
-            with suppress(DataError):  # too few held-out points
-                transport.info["diagnosis"] = _diagnose(choice, data, settings)
+            scales = data.coordinates.transform.name, data.coordinates.scaling
+            if found := survey.diagnose(*choice.witness, Remedies.of(transport.info, *scales)):
+                transport.info["diagnosis"] = found.to_json()
     transport.info |= {
         "device": str(device),
         "interrupted": context.interrupted,
@@ -180,24 +206,21 @@ def fit_dataset(
     return (transport.float() if device.type == "mps" else transport).to(device)
 
 
-def _with_gap(other: Monitor | None, data: Dataset, method: Method, settings: Settings) -> Monitor:
+def _with_gap(
+    other: Monitor | None, pairs: Sequence[Pair], method: Method, settings: Settings
+) -> Monitor:
     lam = method.objective.chosen_options().get("lam")
-    tracker = GapTracker(data.pairs, _GAP_LAMBDA if lam is None else lam, settings.seed)
+    tracker = GapTracker(pairs, _GAP_LAMBDA if lam is None else lam, settings.seed)
     return lambda model: tracker(model) | dict(other(model) if other else {})
 
 
-def _assemble(choice: Choice, data: Dataset, settings: Settings) -> TransportMap:
+def _assemble(choice: Choice, survey: Survey, data: Dataset, settings: Settings) -> TransportMap:
     method, outcome = choice.method, choice.outcome
-    trained = outcome.model
-    model = Model(
-        trained.preconditioner,
-        trained.network,
-        trained.inverse_network if settings.inverse else None,
-    )
+    model = survey.final_model(choice)
     runs = [run for trial in choice.trials for run in trial.outcomes if run is not outcome]
     info: dict[str, Any] = {
         "objective": method.name,
-        "arch": str(describe(trained.network)),
+        "arch": str(describe(model.network)),
         "solver": method.solver and str(describe(method.solver)),
         "preset": settings.preset,
         "seed": int(settings.seed),
@@ -208,7 +231,11 @@ def _assemble(choice: Choice, data: Dataset, settings: Settings) -> TransportMap
         "timing": {k: sum(run.timing[k] for run in (*runs, outcome)) for k in outcome.timing},
         "history": outcome.history,
         "refitted": choice.refitted,
+        "hurried": settings.time is not None or settings.steps is not None,
+        "bounded": data.bounds is not None,
     }
+    if settings.unbalanced:
+        info["populations"] = survey.populations()
     if data.left_alone:
         info["left_alone"] = data.left_alone
     if choice.reason:
@@ -218,11 +245,3 @@ def _assemble(choice: Choice, data: Dataset, settings: Settings) -> TransportMap
     transport.source_support.fit(torch.cat([pair.x for pair in data.pairs]))
     transport.target_support.fit(torch.cat([pair.y for pair in data.pairs]))
     return transport
-
-
-def _diagnose(choice: Choice, data: Dataset, settings: Settings) -> dict[str, Any]:
-    assert choice.witness is not None
-    fold, model = choice.witness
-    gaussians = [gaussian_model(fold.train)] * len(fold.held_out)
-    labels = [data.conditions.spell(pair.condition) for pair in fold.held_out]
-    return diagnose_pairs(model, gaussians, fold.held_out, labels, settings.seed).to_json()

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
-from torch import Tensor
 
 from otmap.interfaces.batch import Pair
+from otmap.samples.labels import subset
 
 #: From this many rows a side, a tenth is enough, and is not worth a second training to regain.
 PLENTY = 10_000
@@ -23,6 +23,8 @@ class Fold:
     train: list[Pair]
     #: Only the pairs that are large enough to spare some points.
     held_out: list[Pair]
+    #: Where those are among all the pairs.
+    places: list[int] = field(default_factory=list)
 
 
 def has_plenty(pairs: Sequence[Pair]) -> bool:
@@ -39,24 +41,22 @@ def make_folds(pairs: Sequence[Pair], seed: int, cross_validate: bool) -> list[F
         return []
     count = min(_MOST_FOLDS, math.ceil(_ENOUGH_TO_CHOOSE / held)) if cross_validate else 1
     folds = [Fold([], []) for _ in range(count)]
-    for pair, size in zip(pairs, sizes, strict=True):
+    for place, (pair, size) in enumerate(zip(pairs, sizes, strict=True)):
         for number, fold in enumerate(folds):
             if size < _LEAST_ROWS:
                 fold.train.append(pair)
                 continue
-            x, a = _split(pair.x, pair.a, number, share, most, seed)
-            y, b = _split(pair.y, pair.b, number, share, most, seed + 1)
-            fold.train.append(replace(pair, x=x[0], y=y[0], a=a[0], b=b[0]))
-            fold.held_out.append(replace(pair, x=x[1], y=y[1], a=a[1], b=b[1]))
+            x = _split(len(pair.x), number, share, most, seed)
+            y = _split(len(pair.y), number, share, most, seed + 1)
+            fold.train.append(subset(pair, (x[0], y[0])))
+            fold.held_out.append(subset(pair, (x[1], y[1])))
+            fold.places.append(place)
     return folds
 
 
-def _split(
-    points: Tensor, weights: Tensor, number: int, share: float, most: int, seed: int
-) -> tuple[list[Tensor], list[Tensor]]:
+def _split(rows: int, number: int, share: float, most: int, seed: int) -> list[np.ndarray]:
     # The order depends on the size alone, so a shared control is split alike in every pair.
-    order = np.random.default_rng([seed, 4]).permutation(len(points))
-    size = min(int(share * len(points)), most)
+    order = np.random.default_rng([seed, 4]).permutation(rows)
+    size = min(int(share * rows), most)
     held = slice(number * size, (number + 1) * size)
-    parts = np.delete(order, held), order[held]
-    return [points[rows] for rows in parts], [weights[rows] / weights[rows].sum() for rows in parts]
+    return [np.delete(order, held), order[held]]

@@ -1,13 +1,15 @@
 """Train the candidates, stop each before it overfits, and keep the best."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from otmap.errors import TrainingError
 from otmap.evaluation.score import Score, Scorer
+from otmap.evaluation.verdict import ABOUT_THE_SAMPLES
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.map import Identity
 from otmap.training.context import Context
@@ -16,6 +18,7 @@ from otmap.training.loop import Budget, Outcome, train
 from otmap.training.precondition import fit_preconditioner
 from otmap.training.settings import Method, Monitor, Settings
 from otmap.training.stopping import MARGIN, lowest_check
+from otmap.transport.diagnosis import Diagnosis
 from otmap.transport.model import Model
 
 # Of a time budget, what is kept back for the last check and the diagnosis: this share, up to so
@@ -57,6 +60,10 @@ class Choice:
     refitted: bool = False
 
 
+#: Diagnoses a model on a fold's held-out part; None if that is too small.
+Judge = Callable[[Fold, Model], Diagnosis | None]
+
+
 class _Clock:
     """Hands out what is left of a time budget, in proportion to the work that is left."""
 
@@ -84,6 +91,7 @@ def select(
     context: Context,
     monitor: Monitor | None,
     spent: float,
+    judge: Judge | None = None,
 ) -> Choice:
     """`candidates` come with their shares of the time, of which `spent` seconds are gone."""
     first = candidates[0][0]
@@ -102,7 +110,7 @@ def select(
     clock = _Clock(settings, context, sum(shares) * len(folds) + refit_work, spent)
     by_potential = all(method.outline.has_potential for method, _ in candidates)
     # A tie favours long training and flexible networks, which few points cannot afford.
-    scorers = [_scorer(fold, by_potential, ties=plenty) if scored else None for fold in folds]
+    scorers = [_scorer(fold, pairs, by_potential, plenty) if scored else None for fold in folds]
     trials: list[Trial] = []
     for (method, _), share in zip(candidates, shares, strict=True):
         if context.interrupted and trials:
@@ -118,6 +126,8 @@ def select(
         trials.append(trial)
 
     best, reason = _choose(trials) if several else (trials[0], "")
+    if several and judge is not None and not context.interrupted:
+        best, reason = _vetted(best, reason, trials, partial(judge, folds[0]))
     method, outcome = best.method, best.outcomes[0]
     choice = Choice(method, outcome, trials, reason, (folds[0], outcome.model), len(folds))
     if not method.recipe.steps or (refit_work and not context.interrupted):
@@ -138,8 +148,9 @@ def gaussian_model(pairs: Sequence[Pair]) -> Model:
     return Model(fit_preconditioner(pairs), Identity(pairs[0].x.shape[1]), None)
 
 
-def _scorer(fold: Fold, by_potential: bool, ties: bool) -> Scorer:
-    return Scorer(fold.held_out, gaussian_model(fold.train), by_potential, ties)
+def _scorer(fold: Fold, pairs: Sequence[Pair], by_potential: bool, ties: bool) -> Scorer:
+    wholes = [pairs[place] for place in fold.places]
+    return Scorer(fold.held_out, gaussian_model(fold.train), by_potential, ties, wholes)
 
 
 def _try(
@@ -205,3 +216,22 @@ def _choose(trials: Sequence[Trial]) -> tuple[Trial, str]:
         f"it scored {rank} on held-out points, {lead:.0f} standard errors ahead of "
         f"{default.method.name}"
     )
+
+
+def _vetted(
+    best: Trial, reason: str, trials: Sequence[Trial], judge: Callable[[Model], Diagnosis | None]
+) -> tuple[Trial, str]:
+    """The best by its score, unless the diagnosis rejects it and passes another."""
+    first = judge(best.outcomes[0].model)
+    if first is None or first.passed:
+        return best, reason
+    scored = [(trial.score.value, trial) for trial in trials if trial.score and trial is not best]
+    sound = None
+    for _, trial in sorted(scored, key=lambda entry: entry[0]):
+        if (other := judge(trial.outcomes[0].model)) is not None:
+            if other.passed:
+                return trial, f"it passed the diagnosis, which {best.method.name} did not"
+            sound = sound or (trial if ABOUT_THE_SAMPLES.issuperset(other.flags) else None)
+    if sound is None or ABOUT_THE_SAMPLES.issuperset(first.flags):
+        return best, reason
+    return sound, f"it reached the target, which {best.method.name} did not"

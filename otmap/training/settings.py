@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from os import PathLike
 from typing import Any
 
@@ -49,6 +49,8 @@ class Settings:
     checkpoint: str | PathLike[str] | None = None
     resume: bool = False
     paper: Mapping[str, Any] = field(default_factory=dict)
+    unbalanced: bool = False
+    resolution: float = 1.0
 
     def __post_init__(self) -> None:
         hint = did_you_mean(str(self.preset), PRESETS)
@@ -63,6 +65,14 @@ class Settings:
         require(
             self.time is None or 0 < self.time < float("inf"),
             f"The time budget must be a positive number of seconds, not {self.time}.",
+        )
+        require(
+            self.unbalanced in (True, False),
+            f"unbalanced must be True or False, not {self.unbalanced!r}. See resolution.",
+        )
+        require(
+            isinstance(self.resolution, Real) and 0 < self.resolution < float("inf"),
+            f"resolution must be a positive number, not {self.resolution!r}.",
         )
         require(self.checkpoint is not None or not self.resume, "Resuming needs a checkpoint path.")
 

@@ -22,10 +22,19 @@ class Diagnosis:
     spread_ratio: float
     monge_gap: float
     twist: float
-    #: Any of "mismatch", "spread" and "not-optimal".
+    #: Any of "mixing", "unshared", "mismatch", "spread", "marginal" and "not-optimal".
     flags: list[str] = field(default_factory=list)
     verdict: str = ""
     by_condition: list[dict[str, Any]] = field(default_factory=list)
+    #: The largest Kolmogorov-Smirnov distance of a column.
+    ks_distance: float | None = None
+    #: Of a balanced map: the share of the source that it takes into other populations.
+    crossed: float | None = None
+    #: Of an unbalanced one: the share that has a counterpart, which is all that is compared.
+    shared_mass: float | None = None
+    #: The shares of labelled points whose nearest targets mostly have their label.
+    agreement_before: float | None = None
+    agreement_after: float | None = None
 
     @property
     def passed(self) -> bool:
@@ -52,6 +61,14 @@ class Diagnosis:
             ),
             f"Spread {self.spread_ratio:.0%} of the target's. "
             f"Monge gap {self.monge_gap:.2%}, twist {self.twist:.2%} (0 when optimal).",
-            f"Verdict: {self.verdict}",
         ]
-        return "\n".join(lines)
+        if self.ks_distance is not None:
+            lines.append(f"Largest KS distance of a column: {self.ks_distance:.2f}.")
+        if self.crossed:
+            lines.append(f"Mass that crossed between populations: about {self.crossed:.1%}.")
+        if self.agreement_before is not None:
+            lines.append(
+                f"Points among their own label: {self.agreement_before:.1%} before, "
+                f"{self.agreement_after:.1%} after."
+            )
+        return "\n".join([*lines, f"Verdict: {self.verdict}"])

@@ -82,7 +82,7 @@ def _whole_map(transport: TransportMap, inverse: bool, t: float) -> Callable[...
     frame = _reversed(model.preconditioner) if inverse else model.preconditioner
     network = model.inverse_network if inverse else model.network
     assert network is not None
-    dtype = network_dtype(network, torch.float32)
+    dtype, finish = network_dtype(network, torch.float32), model.finish_of(inverse)
 
     def move(points: Tensor, given: Tensor | None) -> Tensor:
         condition = None if given is None else _encoded(transport, given)
@@ -90,8 +90,10 @@ def _whole_map(transport: TransportMap, inverse: bool, t: float) -> Callable[...
         start = coordinates.transformed(points).double() / coordinates.scale
         inner = frame.encode_source(start, condition).to(dtype)
         end = frame.decode_target(network(inner, condition).double(), condition)
+        end = finish(start, end, condition)
         end = end if t == 1 else start + t * (end - start)
-        return coordinates.untransformed((end * coordinates.scale).float())
+        decoded = coordinates.untransformed((end * coordinates.scale).float())
+        return finish.exactly(decoded, end) if t == 1 else decoded
 
     return move if transport.condition_names else lambda points: move(points, None)
 

@@ -1,9 +1,10 @@
-"""The networks together with their preconditioner: tensors in, tensors out."""
+"""The networks, between their preconditioner and their finish: tensors in, tensors out."""
 
 import torch
 from torch import Tensor, nn
 
 from otmap.interfaces.map import Map
+from otmap.transport.finish import Finish
 from otmap.transport.preconditioner import Preconditioner
 
 # Activations of this many rows stay in the CPU's cache, which is faster than one large pass.
@@ -13,15 +14,33 @@ CHUNK_ROWS = 4096
 class Model(nn.Module):
     """Maps points given in the coordinates of the cost, under encoded conditions."""
 
-    def __init__(self, preconditioner: Preconditioner, network: Map, inverse: Map | None) -> None:
+    def __init__(
+        self,
+        preconditioner: Preconditioner,
+        network: Map,
+        inverse: Map | None,
+        finish: Finish | None = None,
+        inverse_finish: Finish | None = None,
+    ) -> None:
         super().__init__()
         self.preconditioner = preconditioner
         self.network = network
         self.inverse_network = inverse
+        self.finish = finish or Finish()
+        self.inverse_finish = inverse_finish or Finish()
+
+    def finish_of(self, inverse: bool) -> Finish:
+        return self.inverse_finish if inverse else self.finish
 
     def forward(self, x: Tensor, condition: Tensor | None = None, inverse: bool = False) -> Tensor:
+        x = x.to(self.preconditioner.matrix.dtype)
+        return self.finish_of(inverse)(x, self.unfinished(x, condition, inverse), condition)
+
+    def unfinished(
+        self, x: Tensor, condition: Tensor | None = None, inverse: bool = False
+    ) -> Tensor:
+        """The map that was trained."""
         frame = self.preconditioner
-        x = x.to(frame.matrix.dtype)
         if inverse:
             assert self.inverse_network is not None
             moved = _run(self.inverse_network, frame.encode_target(x, condition), condition)

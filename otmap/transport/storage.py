@@ -12,6 +12,7 @@ from otmap.errors import FileError, LimitError, OtmapError, PluginError
 from otmap.limits import MAX_DIMENSIONS, MAX_PARAMETERS, check_limit
 from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
+from otmap.transport.finish import Finish
 from otmap.transport.model import Model
 from otmap.transport.networks import stored_network
 from otmap.transport.preconditioner import Preconditioner
@@ -69,6 +70,10 @@ def _build(header: dict[str, Any]) -> TransportMap:
         Preconditioner(dim, header["preconditioner_terms"]),
         stored_network(header["network"], dim, conditions.width),
         stored_network(inverse, dim, conditions.width) if inverse else None,
+        # Version 1 has neither.
+        *(Finish.from_outline(header.get(name, {})) for name in ("finish", "inverse_finish")),
     )
     coordinates = Coordinates(dim, header["transform"], header["scale"])
-    return TransportMap(model, coordinates, conditions, columns, dict(header["info"]))
+    transport = TransportMap(model, coordinates, conditions, columns, dict(header["info"]))
+    transport.format_version = header["format_version"]
+    return transport

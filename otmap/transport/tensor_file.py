@@ -16,7 +16,7 @@ from otmap.errors import FileError
 from otmap.io.output.atomic import atomic_output
 from otmap.limits import MAX_MAP_FILE_BYTES, check_limit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CURE = "Copy it again, or fit the map anew."
 
 

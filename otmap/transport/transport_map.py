@@ -1,7 +1,8 @@
 """The map that users hold."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from typing import Any
 
@@ -52,6 +53,8 @@ class TransportMap(nn.Module):
         self.columns = None if columns is None else list(columns)
         #: How the map was made: plain JSON values, saved with it.
         self.info = info or {}
+        #: That of the file which the map was read from.
+        self.format_version = FORMAT_VERSION
         self.source_support = Support(self.dim)
         self.target_support = Support(self.dim)
         self.requires_grad_(False).eval()
@@ -63,6 +66,21 @@ class TransportMap(nn.Module):
     @property
     def has_inverse(self) -> bool:
         return self.model.inverse_network is not None
+
+    @property
+    def unbalanced(self) -> bool:
+        return self.model.finish.shared is not None
+
+    @property
+    def bounds(self) -> dict[Any, tuple[float | None, float | None]]:
+        """The low and high that each bounded column is kept within, by name or else by place."""
+        if (bounds := self.model.finish.bounds) is None:
+            return {}
+        ends = [
+            [end if math.isfinite(end) else None for end in side] for side in bounds.given.tolist()
+        ]
+        columns = zip(self.columns or range(self.dim), *ends, strict=True)
+        return {name: (low, high) for name, low, high in columns if (low, high) != (None, None)}
 
     @property
     def history(self) -> pd.DataFrame:
@@ -98,18 +116,26 @@ class TransportMap(nn.Module):
     ) -> Any:
         """Move points the share `t` of the way, in either direction."""
         require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
-        if inverse and not self.has_inverse:
-            raise SpecError("This map has no inverse. Fit it with --inverse (inverse=True).")
-        values, labels = self.read_points(points)
-        if condition is None and self.condition_names and isinstance(points, pd.DataFrame):
-            condition = points[select_columns(points, self.condition_names, "input")]
-        encoded = self.conditions.encode(condition, len(values))
+        values, labels, encoded = self._read(points, condition, inverse)
         if warn_outside:
             self._warn_if_outside(values, inverse)
         tunable = isinstance(points, Tensor) and any(p.requires_grad for p in self.parameters())
         with torch.set_grad_enabled(torch.is_grad_enabled() and (values.requires_grad or tunable)):
             moved = self._move(values, encoded, inverse, t)
         return _like(points, moved, labels)
+
+    def shared_mass(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:
+        """From 0 to 1: how much of each point's population has a counterpart in the other sample.
+
+        A point unlike any that was fitted has 0. A balanced map moves all mass, and gives 1.
+        """
+        return _column_like(points, self._shared(points, condition, inverse)[:, 0], "shared_mass")
+
+    def unshared(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:
+        """Which points have no counterpart, and so only move as their neighbours do."""
+        return _column_like(
+            points, self._shared(points, condition, inverse)[:, 1] < 0.5, "unshared"
+        )
 
     def outside(self, points: Any, inverse: bool = False) -> np.ndarray:
         """Which rows lie far outside the data that the map was trained on."""
@@ -132,6 +158,8 @@ class TransportMap(nn.Module):
             "preconditioner_terms": len(self.model.preconditioner.terms),
             "network": network_entry(self.model.network),
             "inverse_network": network_entry(self.model.inverse_network),
+            "finish": self.model.finish.outline(),
+            "inverse_finish": self.model.inverse_finish.outline(),
             "info": self.info,
         }
 
@@ -160,6 +188,35 @@ class TransportMap(nn.Module):
     def __repr__(self) -> str:
         return f"TransportMap({self.extra_repr()}, arch={describe(self.model.network)})"
 
+    def _read(
+        self, points: Any, condition: Any, inverse: bool
+    ) -> tuple[Tensor, list[Any], Tensor | None]:
+        if inverse and not self.has_inverse:
+            raise SpecError("This map has no inverse. Fit it with --inverse (inverse=True).")
+        values, labels = self.read_points(points)
+        if condition is None and self.condition_names and isinstance(points, pd.DataFrame):
+            condition = points[select_columns(points, self.condition_names, "input")]
+        return values, labels, self.conditions.encode(condition, len(values))
+
+    @torch.no_grad()
+    def _shared(self, points: Any, condition: Any, inverse: bool) -> Tensor:
+        values, _, encoded = self._read(points, condition, inverse)
+        found = values.new_ones(len(values), 2)
+        if (shared := self.model.finish_of(inverse).shared) is not None:
+            for rows, start, given in self._pieces(values, encoded):
+                found[rows] = shared.of(start, given)
+        return found
+
+    def _pieces(
+        self, values: Tensor, condition: Tensor | None
+    ) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
+        """Rows in the coordinates of the cost, with their conditions, on the map's device."""
+        home = self.coordinates.scale
+        size = CHUNK_ROWS if home.device.type == "cpu" else 64 * CHUNK_ROWS
+        for rows in (slice(first, first + size) for first in range(0, len(values), size)):
+            given = None if condition is None else condition[rows].to(home)
+            yield rows, self.coordinates.encode(values[rows].to(home)), given
+
     def _labels(self, frame: pd.DataFrame, label: str) -> list[Any]:
         unnamed = list(frame.columns) == list(range(self.dim))
         if self.columns is not None and not unnamed:
@@ -169,16 +226,13 @@ class TransportMap(nn.Module):
     def _move(self, values: Tensor, condition: Tensor | None, inverse: bool, t: float) -> Tensor:
         if t == 0:
             return values.clone()
-        home = self.coordinates.scale
-        moved = empty_like(values)
-        size = CHUNK_ROWS if home.device.type == "cpu" else 64 * CHUNK_ROWS
-        for first in range(0, len(values), size):
-            rows = slice(first, first + size)
-            start = self.coordinates.encode(values[rows].to(home))
-            end = self.model(
-                start, None if condition is None else condition[rows].to(home), inverse
-            )
-            moved[rows] = self.coordinates.decode(end if t == 1 else start.lerp(end, t))
+        moved, decode = empty_like(values), self.coordinates.decode
+        for rows, start, given in self._pieces(values, condition):
+            end = self.model(start, given, inverse)
+            if t == 1:
+                moved[rows] = self.model.finish_of(inverse).exactly(decode(end), end)
+            else:
+                moved[rows] = decode(start.lerp(end, t))
         if not bool(moved.detach().sum().isfinite()) and not bool(moved.isfinite().all()):
             raise DataError(
                 "The map overflowed: some points are vastly larger than its training data. "
@@ -199,6 +253,14 @@ class TransportMap(nn.Module):
                 OtmapWarning,
                 stacklevel=3,
             )
+
+
+def _column_like(points: Any, values: Tensor, name: str) -> Any:
+    if isinstance(points, Tensor):
+        return values
+    if isinstance(points, pd.DataFrame):
+        return pd.Series(values.numpy(), index=points.index, name=name)
+    return values.numpy()
 
 
 def _like(points: Any, moved: Tensor, labels: list[Any]) -> Any:

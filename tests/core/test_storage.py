@@ -64,7 +64,7 @@ def test_a_damaged_file_is_refused_or_reads_right(tmp_path_factory, place, damag
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
-        ({"format_version": 2}, FileError, "Upgrade otmap"),
+        ({"format_version": 3}, FileError, "Upgrade otmap"),
         ({"dim": 10**9}, LimitError, "Dimensions"),
         (
             {"network": {"name": "mlp", "options": {"width": 8192, "depth": 64}}},

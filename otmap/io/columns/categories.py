@@ -12,7 +12,7 @@ from otmap.io.tables.numbers import NumberStyle, as_text, parse, spell
 from otmap.io.tables.table import Chunk, Table, listed, quoted, tidy
 
 # Fewer than for numbers: 'none' and '-' are common names for a control.
-_BLANKS = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "null"})
+BLANKS = frozenset({"", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "null"})
 _MAX_SHOWN = 30
 
 
@@ -22,7 +22,7 @@ def read_labels(table: Table, chunk: Chunk, column: int) -> np.ndarray:
     labels = [tidy(label) for label in coded.dictionary.to_pylist()]
     values, _ = parse(coded.dictionary, table.style)
     for i, label in enumerate(labels):
-        if label in _BLANKS:
+        if label in BLANKS:
             labels[i] = ""
         elif np.isfinite(values[i]) and not label.isdigit() and table.style.decimal == ",":
             labels[i] = spell(values[i : i + 1])[0].as_py()

@@ -1,6 +1,7 @@
 """The two samples of a fit, from two files or from two groups of one file."""
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ class Pair:
     target_condition: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
     reading: dict[str, Any] = field(default_factory=dict)
+    source_labels: np.ndarray | None = None
+    target_labels: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,8 @@ def read_pair(
     weights = _single(selection.weights, tables, "--weights")
     groups = _single(selection.group, tables, "--group")
     condition_names, conditions = _find_conditions(tables, selection)
-    reserved = [{*w, *g, *c} for w, g, c in zip(weights, groups, conditions, strict=True)]
+    labels = _single(selection.labels, tables, "--labels")
+    reserved = [set(chain(*own)) for own in zip(weights, groups, conditions, labels, strict=True)]
     if fitted is None or selection.columns:
         match = match_columns(tables, selection, reserved)
     else:
@@ -74,7 +78,7 @@ def read_pair(
     ):
         table = tables[k].table
         title = f"{table.path} ({group})" if selection.group else str(table.path)
-        sides.append(Side(title, table, match.columns[k], weights[k], conditions[k]))
+        sides.append(Side(title, table, match.columns[k], weights[k], conditions[k], labels[k]))
         sides[-1].start(selection, rng, match.texts[k])
     if selection.group:
         _collect_groups(sides, Groups(tables[0].table, groups[0][0]), selection)
@@ -94,13 +98,24 @@ def read_pair(
         notes += side.notes
         if selection.weights and not side.weight_columns:
             notes.append(f"{side.title} has no column of weights: its rows count equally.")
+        if selection.labels and not side.population_columns:
+            notes.append(f"{side.title} has no column of labels: its populations are inferred.")
     reading = {k: v for k, v in each[0].stored().items() if each[-1].stored()[k] == v}
     if match.columns[0] != list(range(width := len(tables[0].table.names))):
         reading["layout"] = {"width": width, "positions": match.columns[0]}
     x, y = sides
     frames = _condition_frames(sides, condition_names)
     return Pair(
-        x.points(), y.points(), match.names, x.weights(), y.weights(), *frames, notes, reading
+        x.points(),
+        y.points(),
+        match.names,
+        x.weights(),
+        y.weights(),
+        *frames,
+        notes,
+        reading,
+        x.populations,
+        y.populations,
     )
 
 

@@ -1,5 +1,7 @@
 """One sample of a fit, collected in bounded memory."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from otmap.errors import DataError
@@ -23,9 +25,12 @@ class Side:
         columns: list[int],
         weights: list[int],
         conditions: list[int],
+        populations: Sequence[int] = (),
     ) -> None:
         self.title, self.table, self.columns = title, table, columns
         self.weight_columns, self.conditions = weights, conditions
+        #: The column of known populations, if there is one.
+        self.population_columns = populations
         self.dropped = 0
         self.notes: list[str] = []
 
@@ -43,11 +48,15 @@ class Side:
         if self.weight_columns and (negative := kept & (values[:, -1] < 0)).any():
             place = self.table.place(chunk.rows[negative.argmax()], columns[-1])
             raise DataError(f"{place}: the weight is negative. Weights must be 0 or more.")
-        labels = [read_labels(self.table, chunk, j)[kept] for j in self.conditions]
+        labels = [
+            read_labels(self.table, chunk, j)[kept]
+            for j in (*self.population_columns, *self.conditions)
+        ]
         self.reservoir.add(values[kept], chunk.rows[kept], *labels)
 
     def finish(self) -> None:
         self.values, self.rows, *self.labels = self.reservoir.take()
+        self.populations = self.labels.pop(0) if self.population_columns else None
         if self.reservoir.seen > len(self.rows):
             self.notes.append(
                 f"{self.title}: using a random subsample of {len(self.rows):,} of its "
@@ -64,6 +73,7 @@ class Side:
                 raise DataError(f"{place}: {no_value('')}")
         if not kept.all():
             self.dropped += int((~kept).sum())
+            self.populations = None if self.populations is None else self.populations[kept]
             self.values, self.rows, *self.labels = (
                 array[kept] for array in (self.values, self.rows, *self.labels)
             )

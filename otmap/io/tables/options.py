@@ -53,6 +53,7 @@ class Selection:
     to_group: str | None = None
     drop_missing: bool = False
     max_rows: int | None = None
+    labels: str | None = None
 
     def __post_init__(self) -> None:
         require(

@@ -10,6 +10,7 @@ COMPONENTS = [
         ("resnet", "resnet:ResNet", "Residual network, as a displacement or a gradient"),
         ("icnn", "icnn:ICNN", "Gradient of an input-convex network (DenseICNN)"),
         ("entropic", "entropic:EntropicMap", "Softmax over stored points: what entropic uses"),
+        ("quantile", "quantile:QuantileMap", "A rising line for each column: what quantile uses"),
     ]
 ] + [
     Component("map", "identity", "otmap.interfaces.map:Identity", "No network: what gaussian uses"),

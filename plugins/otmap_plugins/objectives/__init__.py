@@ -9,6 +9,7 @@ COMPONENTS = [
         ("dpot", "dpot:DPOT", "W2 distance to the target plus lambda times the cost of moving"),
         ("deepparticle", "deepparticle:DeepParticle", "W2 distance alone: dpot with lambda 0"),
         ("gaussian", "gaussian:Gaussian", "The linear map between two Gaussians, in closed form"),
+        ("quantile", "quantile:Quantile", "Quantile mapping of each column on its own"),
         ("semidual", "semidual:SemiDual", "Semi-dual problem with an amortised, refined conjugate"),
         ("enot", "enot:ENOT", "Dual problem with expectile regularisation"),
         ("monge-gap", "monge_gap:MongeGap", "Debiased W2 distance plus the Monge gap"),

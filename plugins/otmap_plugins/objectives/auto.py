@@ -12,7 +12,7 @@ _TOO_MANY_FOR_CONVEX = (10_000, 50_000)
 
 
 class Auto(Estimator):
-    """The Gaussian map, unless a network beats it by more than the noise."""
+    """The Gaussian map, unless another beats it by more than the noise."""
 
     supports_inverse = True
 
@@ -25,4 +25,4 @@ class Auto(Estimator):
             convex = task.samples_per_pair < _TOO_MANY_FOR_CONVEX[1]
         if convex:
             tried.append(Candidate("semidual[convex=true]"))
-        return tried
+        return [*tried, Candidate("quantile")]

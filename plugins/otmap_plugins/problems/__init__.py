@@ -13,6 +13,7 @@ COMPONENTS = [
         ("color", "color:Color", "The colours of two photographs"),
         ("gaussian", "gaussian:Gaussian", "Two Gaussians in any dimension"),
         ("ridges", "ridges:Ridges", "Folds and clusters in any dimension, with a known map"),
+        ("populations", "populations:Populations", "Clusters that differ in share, or are missing"),
         ("w2bench", "w2bench:W2Bench", "The Wasserstein-2 benchmark; needs its checkpoints"),
     ]
 ]

@@ -1,0 +1,88 @@
+"""Rising broken lines, one a column, that carry one sample's values onto another's."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_LEAST_ATOM = 0.01
+#: Values this close, in standard deviations, differ by rounding alone.
+_TIE = 1e-5
+
+
+def matching_knots(x: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
+    """Shape (2, size): values of `x`, and the values of `y` that have the same rank.
+
+    A value that `y` repeats gets a flat stretch, and so its right share. The outermost knots
+    only set the slope beyond the samples.
+    """
+    x, y = np.sort(x), np.sort(y)
+    distinct, starts, counts = np.unique(y, return_index=True, return_counts=True)
+    atoms = np.argsort(-counts, kind="stable")[: (size - 4) // 4]
+    atoms = atoms[counts[atoms] >= max(3, _LEAST_ATOM * len(y))]
+    free = size - 2 - 2 * len(atoms)
+    # Denser in the tails, where quantiles change fastest.
+    levels = (1 - np.cos(np.pi * (np.arange(free) + 0.5) / free)) / 2
+    outputs = np.concatenate([_ranked(y, levels), distinct[atoms], distinct[atoms]])
+    edges = starts[atoms] / len(y), (starts + counts)[atoms] / len(y)
+    levels = np.concatenate([levels, *edges])
+    order = np.lexsort((outputs, levels))
+    levels, outputs = levels[order], np.maximum.accumulate(outputs[order])
+    inputs, spread = _ranked(x, levels), x.std() or y.std() or 1.0
+
+    # Equal inputs must have one output, whichever way they were rounded.
+    runs = np.cumsum(np.diff(inputs, prepend=-np.inf) > _TIE * spread)
+    for run in np.flatnonzero(np.bincount(runs) > 1):
+        tied = np.flatnonzero(runs == run)
+        if (middle := (levels[tied[0]] + levels[tied[-1]]) / 2) > levels[tied[0]]:
+            outputs[tied] = np.interp(middle, levels[tied], outputs[tied])
+            inputs[tied[[0, -1]]] += np.array([-0.4, 0.4]) * _TIE * spread
+    knots, step = (
+        np.array([inputs, outputs]),
+        np.array([[spread], [y.std() if x.std() else spread]]),
+    )
+    return np.hstack([knots[:, :1] - step, knots, knots[:, -1:] + step])
+
+
+def _ranked(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    return np.interp(levels * len(ordered) - 0.5, np.arange(len(ordered)), ordered)
+
+
+def broken_line(x: Tensor, knots: Tensor, integral: bool = False) -> Tensor:
+    """Each column of `x` on its line, or the area under that. `knots` is (columns, 2, size)."""
+    inputs, outputs, along = knots[:, 0], knots[:, 1], x.T
+    if is_traced(x):  # ONNX cannot search
+        place = (along[:, :, None] > inputs[:, None, :]).sum(2)
+    else:
+        place = torch.searchsorted(inputs.contiguous(), along.detach().contiguous())
+    place = place.clamp(1, inputs.shape[1] - 1) - 1
+    widths, rises = inputs[:, 1:] - inputs[:, :-1], outputs[:, 1:] - outputs[:, :-1]
+    slope = (rises / torch.where(widths > 0, widths, 1)).gather(1, place)
+    start, beyond = outputs.gather(1, place), along - inputs.gather(1, place)
+    if not integral:
+        return (start + slope * beyond).T
+    areas = widths * (outputs[:, :-1] + rises / 2)
+    before = areas.cumsum(1) - areas
+    before = before - before[:, [before.shape[1] // 2]]  # small numbers where the points are
+    return (before.gather(1, place) + beyond * (start + slope * beyond / 2)).T
+
+
+def is_traced(x: Tensor) -> bool:
+    """Whether `x` is being exported, for any number of rows."""
+    return not isinstance(x.shape[0], int)
+
+
+def by_condition(
+    function: Callable[..., Tensor], trained: Tensor, condition: Tensor | None, *rows: Tensor
+) -> Tensor:
+    """`function(k, *rows)`, where k is the row of `trained` that is nearest to each condition."""
+    if condition is None or len(trained) == 1 or (not is_traced(rows[0]) and not len(rows[0])):
+        return function(0, *rows)
+    nearest = (trained.square().sum(1) - 2 * condition.to(trained) @ trained.T).argmin(1)
+    if is_traced(rows[0]) or rows[0].is_meta:
+        parts = (function(k, *rows) * (nearest == k)[:, None] for k in range(len(trained)))
+        return sum(parts, torch.zeros(()))
+    groups = {int(k): (nearest == k).nonzero()[:, 0] for k in nearest.unique()}
+    results = [function(k, *(each[some] for each in rows)) for k, some in groups.items()]
+    return torch.cat(results)[torch.cat(list(groups.values())).argsort()]

@@ -1,0 +1,1 @@
+"""The populations of two samples: which correspond, and how much of each has a counterpart."""

@@ -1,0 +1,151 @@
+"""Gaussian mixtures. With the points' products laid out once, a step of EM is two products."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Self
+
+import numpy as np
+
+#: No part is narrower than this variance, in columns of about unit variance.
+_NARROWEST = 1e-3
+_LLOYD_STEPS = 8
+
+
+@cache
+def _triangle(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.triu_indices(dim)  # type: ignore[return-value]
+
+
+def products(points: np.ndarray) -> np.ndarray:
+    """For each point: 1, its coordinates, and their products."""
+    first, second = _triangle(points.shape[1])
+    return np.hstack([np.ones((len(points), 1)), points, points[:, first] * points[:, second]])
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Each part's size in points, its mean and its covariance."""
+
+    sizes: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+
+    @classmethod
+    def of(cls, features: np.ndarray, memberships: np.ndarray) -> Self:
+        """The moments of the points that `products` describes, with a column of weights a part."""
+        sums = memberships.T @ features
+        dim = int((np.sqrt(1 + 8 * features.shape[1]) - 3) / 2 + 0.5)
+        sizes = sums[:, 0] + 1e-9
+        means, second = sums[:, 1 : 1 + dim] / sizes[:, None], np.empty((len(sums), dim, dim))
+        rows, columns = _triangle(dim)
+        second[:, rows, columns] = second[:, columns, rows] = sums[:, 1 + dim :] / sizes[:, None]
+        return cls(sizes, means, second - outer(means))
+
+    @property
+    def dim(self) -> int:
+        return self.means.shape[1]
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.sizes / self.sizes.sum()
+
+    @property
+    def typical_covariance(self) -> np.ndarray:
+        return np.tensordot(self.shares, self.covariances, 1)
+
+    @cached_property
+    def precisions(self) -> np.ndarray:
+        return np.linalg.inv(self.covariances)
+
+    @cached_property
+    def log_peaks(self) -> np.ndarray:
+        """Each part's own density at its mean, up to a constant."""
+        return -np.linalg.slogdet(self.covariances)[1] / 2
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """What turns `products` into squared Mahalanobis distances, with a column a part."""
+        pulled = (self.precisions @ self.means[..., None])[..., 0]
+        rows, columns = _triangle(self.dim)
+        squares = self.precisions[:, rows, columns] * np.where(rows == columns, 1, 2)
+        constant = (pulled * self.means).sum(1, keepdims=True)
+        return np.hstack([constant, -2 * pulled, squares]).T
+
+    def log_densities(self, features: np.ndarray) -> np.ndarray:
+        """Of each part, times its share."""
+        return np.log(self.shares) + self.log_peaks - features @ self.coefficients / 2
+
+    def steadied(self) -> Self:
+        """With each covariance pulled toward the typical one, as far as its few points warrant."""
+        typical, trust = self.typical_covariance, self.sizes / (self.sizes + 2 * self.dim)
+        typical = typical + (np.diag(np.diag(typical)) - typical) * min(
+            1, 2 * self.dim / self.sizes.sum()
+        )
+        own = self.covariances * trust[:, None, None] + typical * (1 - trust[:, None, None])
+        floor = np.diag(0.05 * np.diag(typical) + _NARROWEST)
+        return replace(self, covariances=own + floor)
+
+    def moved(self, matrix: np.ndarray, shift: np.ndarray) -> Self:
+        """The mixture of `points @ matrix + shift`."""
+        covariances = matrix.T @ self.covariances @ matrix
+        return replace(self, means=self.means @ matrix + shift, covariances=covariances)
+
+    @classmethod
+    def mean_of(cls, mixtures: Sequence["Mixture"]) -> Self:
+        """All their parts, as one mixture of the same points."""
+        sizes = np.concatenate([each.sizes for each in mixtures]) / len(mixtures)
+        means = np.concatenate([each.means for each in mixtures])
+        return cls(sizes, means, np.concatenate([each.covariances for each in mixtures]))
+
+    def whole(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance that the parts have together, under other weights."""
+        weights = weights / weights.sum(-1, keepdims=True)
+        mean = weights @ self.means
+        return mean, np.tensordot(weights, self.covariances + outer(self.means), 1) - outer(mean)
+
+
+def outer(vectors: np.ndarray) -> np.ndarray:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def normalised(log_densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's memberships, and the logarithm of its total density."""
+    top = log_densities.max(1, keepdims=True)
+    # The floor keeps the products that follow clear of slow subnormal numbers.
+    memberships = np.exp(np.maximum(log_densities - top, -60))
+    total = memberships.sum(1, keepdims=True)
+    return memberships / total, (top + np.log(total))[:, 0]
+
+
+def k_means(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Memberships of up to `count` cells, from starts that lie far apart."""
+    squares = np.square(points).sum(1)
+
+    def distances(centres: np.ndarray) -> np.ndarray:
+        return (squares[:, None] - 2 * points @ centres.T + np.square(centres).sum(1)).clip(min=0)
+
+    centres = points[rng.integers(len(points), size=1)]
+    nearest = distances(centres)[:, 0]
+    while len(centres) < count and nearest.sum() > 1e-9 * len(points):
+        tried = points[rng.choice(len(points), 4, p=nearest / nearest.sum())]
+        options = np.minimum(distances(tried), nearest[:, None])
+        best = options.sum(0).argmin()
+        centres, nearest = np.vstack([centres, tried[best]]), options[:, best]
+    for _ in range(_LLOYD_STEPS):
+        cells = np.eye(len(centres))[distances(centres).argmin(1)]
+        cells = cells[:, cells.any(0)]
+        centres = cells.T @ points / cells.sum(0)[:, None]
+    return cells
+
+
+def part_count(points: np.ndarray, most: int, least: int = 2) -> int:
+    """As many parts as the points can describe."""
+    return int(np.clip(len(points) // (30 + 2 * points.shape[1]), least, most))
+
+
+def fit_mixture(features: np.ndarray, memberships: np.ndarray, steps: int) -> Mixture:
+    for _ in range(steps):
+        mixture = Mixture.of(features, memberships).steadied()
+        memberships = normalised(mixture.log_densities(features))[0]
+    return mixture

@@ -1,0 +1,87 @@
+"""A fit's data with what is known of its populations, and the diagnosis of its maps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from otmap.errors import DataError
+from otmap.evaluation.diagnosis import Setting, diagnose_pairs
+from otmap.evaluation.verdict import Remedies
+from otmap.interfaces.batch import Pair
+from otmap.samples.dataset import Dataset
+from otmap.samples.populations.balancing import shared_part, stratified, take_censuses
+from otmap.samples.populations.census import Census
+from otmap.training.finishing import finished
+from otmap.training.holdout import Fold
+from otmap.training.selection import Choice, gaussian_model
+from otmap.training.settings import Settings
+from otmap.transport.diagnosis import Diagnosis
+from otmap.transport.model import Model
+
+
+class Survey:
+    """`pairs` are what to train on: weighted to their shared mass, if the fit is unbalanced."""
+
+    def __init__(self, data: Dataset, settings: Settings, choosing: bool) -> None:
+        self._data, self._settings, self.pairs = data, settings, data.pairs
+        self._censuses: Sequence[Census] = ()
+        self._diagnoses: dict[Model, Diagnosis | None] = {}
+        if settings.unbalanced or settings.diagnose or choosing:
+            self._censuses = take_censuses(
+                data.pairs,
+                data.label_names,
+                settings.seed,
+                settings.resolution,
+                settings.unbalanced,
+            )
+            treat = shared_part if settings.unbalanced else stratified
+            self.pairs = list(map(treat, data.pairs, self._censuses))
+
+    def final_model(self, choice: Choice) -> Model:
+        held_back = choice.witness is not None and not choice.refitted
+        pairs = choice.witness[0].train if choice.witness and held_back else self.pairs
+        return self._finished(choice.outcome.model, pairs, self._settings.inverse)
+
+    def diagnose(
+        self, fold: Fold, model: Model, remedies: Remedies | None = None
+    ) -> Diagnosis | None:
+        """On the fold's held-out part, or None if that is too small. `remedies` shape the words."""
+        known = self._diagnoses.get(model)
+        if known is not None and known.passed:
+            return known
+        data, whole = self._data, self._finished(model, fold.train, inverse=False)
+        setting = Setting(
+            whole.unfinished,
+            data.columns,
+            remedies or Remedies(),
+            [data.pairs[place] for place in fold.places],
+            [self._censuses[place] for place in fold.places],
+            self._settings.unbalanced,
+        )
+        gaussians = [gaussian_model(fold.train)] * len(fold.held_out)
+        titles = [data.conditions.spell(pair.condition) for pair in fold.held_out]
+        try:
+            found = diagnose_pairs(
+                whole, gaussians, fold.held_out, titles, self._settings.seed, setting
+            )
+        except DataError:
+            found = None
+        self._diagnoses[model] = found
+        return found
+
+    def populations(self) -> list[dict[str, Any]]:
+        """Each population's shares, for the map's record."""
+        return [
+            {
+                "condition": self._data.conditions.spell(pair.condition),
+                "label": census.names[k] if k < len(census.names) else None,
+                "source": float(census.shares[0, k]),
+                "target": float(census.shares[1, k]),
+                "counterpart": bool(census.has_counterpart[k]),
+            }
+            for pair, census in zip(self._data.pairs, self._censuses, strict=True)
+            for k in (-census.shares.sum(0)).argsort()
+        ]
+
+    def _finished(self, model: Model, pairs: Sequence[Pair], inverse: bool) -> Model:
+        censuses = self._censuses if self._settings.unbalanced else ()
+        return finished(model, pairs, self._data, censuses, inverse)

@@ -1,0 +1,154 @@
+"""What follows the network: marginals and bounds, and a safe move for unshared points."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from otmap.samples.knots import broken_line, by_condition
+from otmap.samples.populations.view import REACH
+
+#: Points with less trust than the first figure move safely, and with more than the second, fully.
+_TRUST = 0.2, 0.8
+
+
+class _Stored(nn.Module):
+    """Its tensors are exactly those that its class annotates."""
+
+    def __init__(self, **tensors: Tensor) -> None:
+        super().__init__()
+        if tensors.keys() != type(self).__annotations__.keys():
+            raise ValueError(f"{type(self).__name__} has other tensors than {', '.join(tensors)}")
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor)
+
+
+class Bounds(_Stored):
+    """The lows and the highs, in the user's units and in the coordinates of the cost."""
+
+    given: Tensor
+    encoded: Tensor
+
+    def forward(self, moved: Tensor) -> Tensor:
+        return moved.maximum(self.encoded[0]).minimum(self.encoded[1])
+
+    def exactly(self, decoded: Tensor, moved: Tensor) -> Tensor:
+        """Points on a bound get its very value, which undoing a transform would round."""
+        low, high = self.given.to(decoded.dtype)
+        decoded = torch.where(moved <= self.encoded[0], low, decoded.maximum(low))
+        return torch.where(moved >= self.encoded[1], high, decoded.minimum(high))
+
+
+class Marginals(_Stored):
+    """Rising lines that give some columns the target's own distribution, for each condition."""
+
+    conditions: Tensor
+    columns: Tensor
+    knots: Tensor
+
+    def forward(self, moved: Tensor, condition: Tensor | None) -> Tensor:
+        def matched(k: int, part: Tensor) -> Tensor:
+            return broken_line(part, self.knots[k])
+
+        columns = self.columns.long()
+        new = by_condition(matched, self.conditions, condition, moved.index_select(1, columns))
+        return moved.scatter(1, columns.expand(moved.shape[0], -1), new)
+
+
+class SharedMass(_Stored):
+    """A Gaussian mixture for each condition, and how much of each part has a counterpart."""
+
+    conditions: Tensor
+    #: The coordinates that the mixture lives in.
+    centre: Tensor
+    basis: Tensor
+    #: Each part's log density, as a polynomial in them.
+    constant: Tensor
+    linear: Tensor
+    square: Tensor
+    #: Log densities at which a point starts to be unlike the sample, and is wholly so.
+    fringe: Tensor
+    #: For each part: its shared mass, whether the network was trained on it, and its mean.
+    shared: Tensor
+    trusted: Tensor
+    means: Tensor
+    #: The parts' mean moves, and their say in a neighbour's.
+    moves: Tensor
+    say: Tensor
+
+    def forward(self, x: Tensor, moved: Tensor, condition: Tensor | None) -> Tensor:
+        def blended(k: int, start: Tensor, end: Tensor) -> Tensor:
+            seen, memberships = self._memberships(k, start)
+            trust = self._trust(k, memberships)
+            apart = seen.square().sum(1, True) - 2 * seen @ self.means[k].T
+            pull = self.say[k] / (apart + self.means[k].square().sum(1) + 0.1).square()
+            safe = start + pull / pull.sum(1, True) @ self.moves[k]
+            return torch.where(trust >= 1, end, safe + trust * (end - safe))
+
+        return by_condition(blended, self.conditions, condition, x, moved)
+
+    def of(self, x: Tensor, condition: Tensor | None) -> Tensor:
+        """Two columns: each point's shared mass, and how far the network decides its move."""
+
+        def both(k: int, start: Tensor) -> Tensor:
+            memberships = self._memberships(k, start)[1]
+            shared = (memberships @ self.shared[k][:, None]).clamp(0, 1)
+            return torch.cat([shared, self._trust(k, memberships)], 1)
+
+        return by_condition(both, self.conditions, condition, x)
+
+    def _memberships(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """They sum to 1 within the sample, and fall to 0 far outside it."""
+        seen = ((x - self.centre[k]) @ self.basis[k]).clamp(-REACH, REACH)
+        squares = (seen[:, :, None] * seen[:, None, :]).flatten(1)
+        densities = (
+            self.constant[k] + seen @ self.linear[k] + squares @ self.square[k].flatten(0, 1)
+        )
+        top = densities.amax(1, True)
+        memberships = (densities - top).clamp(min=-60).exp()
+        total, (near, far) = memberships.sum(1, True), self.fringe[k]
+        return seen, memberships / total * ((top + total.log() - far) / (near - far)).clamp(0, 1)
+
+    def _trust(self, k: int, memberships: Tensor) -> Tensor:
+        trust = memberships @ self.trusted[k][:, None]
+        return ((trust - _TRUST[0]) / (_TRUST[1] - _TRUST[0])).clamp(0, 1)
+
+
+class Finish(nn.Module):
+    """The steps of one direction. With none, it changes nothing."""
+
+    def __init__(
+        self,
+        marginals: Marginals | None = None,
+        shared: SharedMass | None = None,
+        bounds: Bounds | None = None,
+    ) -> None:
+        super().__init__()
+        self.marginals, self.shared, self.bounds = marginals, shared, bounds
+
+    def forward(self, x: Tensor, moved: Tensor, condition: Tensor | None) -> Tensor:
+        if self.marginals is not None:
+            moved = self.marginals(moved, condition)
+        if self.shared is not None:
+            moved = self.shared(x, moved, condition)
+        return moved if self.bounds is None else self.bounds(moved)
+
+    def exactly(self, decoded: Tensor, moved: Tensor) -> Tensor:
+        return decoded if self.bounds is None else self.bounds.exactly(decoded, moved)
+
+    def outline(self) -> dict[str, Any]:
+        """The shapes of each step's tensors."""
+        return {
+            name: {key: list(tensor.shape) for key, tensor in step.named_buffers()}
+            for name, step in self.named_children()
+        }
+
+    @classmethod
+    def from_outline(cls, outline: Mapping[str, Any]) -> Self:
+        kinds = {"marginals": Marginals, "shared": SharedMass, "bounds": Bounds}
+        steps: dict[str, Any] = {
+            name: kinds[name](**{key: torch.zeros(shape) for key, shape in shapes.items()})
+            for name, shapes in outline.items()
+        }
+        return cls(**steps)

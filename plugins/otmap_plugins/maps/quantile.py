@@ -1,0 +1,40 @@
+"""A rising broken line for each column."""
+
+import torch
+from torch import Tensor
+
+from otmap import Map
+from otmap.errors import require
+from otmap.toolkit import broken_line, by_condition
+
+
+class QuantileMap(Map):
+    """The gradient of a sum of convex functions of one column each.
+
+    There are `tables` sets of lines with `knots` knots, and the nearest condition's is used.
+    """
+
+    has_potential = convex = True
+    trainable = False
+    lines: Tensor
+    conditions: Tensor
+
+    def __init__(
+        self, dim: int, condition_dim: int = 0, *, knots: int = 64, tables: int = 1
+    ) -> None:
+        super().__init__(dim, condition_dim)
+        require(knots >= 8 and tables >= 1, "Give at least 8 knots and 1 table.")
+        self.register_buffer("lines", torch.linspace(-1, 1, knots).repeat(tables, dim, 2, 1))
+        self.register_buffer("conditions", torch.zeros(tables, condition_dim))
+
+    def forward(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        return self._along(x, condition, integral=False)
+
+    def potential(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        return self._along(x, condition, integral=True).sum(1)
+
+    def _along(self, x: Tensor, condition: Tensor | None, integral: bool) -> Tensor:
+        def lines(table: int, points: Tensor) -> Tensor:
+            return broken_line(points, self.lines[table], integral)
+
+        return by_condition(lines, self.conditions, condition, x)

@@ -1,0 +1,51 @@
+"""Quantile mapping, as used for climate models and by CytoNorm."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otmap import Estimator, Learner, Pair, Recipe, Task
+from otmap.errors import require
+from otmap.toolkit import matching_knots, weighted_order
+from otmap_plugins.maps.quantile import QuantileMap
+
+_MOST_ROWS = 200_000
+
+
+class Quantile(Estimator):
+    """Each column goes to the target's value of the same rank, whatever the other columns hold.
+
+    That is the optimal map when only the marginals differ. `knots` grows with the sample.
+    """
+
+    supports_inverse = True
+
+    def __init__(self, knots: int | None = None) -> None:
+        require(knots is None or 8 <= knots <= 4096, f"knots must be from 8 to 4096, not {knots}.")
+        self.knots = knots
+
+    def recipe(self, task: Task) -> Recipe:
+        knots = self.knots or int(np.clip(task.samples_per_pair**0.5, 12, 256))
+        # Full shrinkage leaves a preconditioner that does not mix the columns.
+        return Recipe(arch=f"quantile[knots={knots},tables={task.pairs}]", steps=0, shrinkage=1.0)
+
+    def build(self, learner: Learner) -> None:
+        learner.ensure_inverse()
+
+    def initialize(self, learner: Learner, pairs: Sequence[Pair]) -> None:
+        for table, pair in enumerate(pairs):
+            x, y = _columns(pair.x, pair.a), _columns(pair.y, pair.b)
+            for network, sides in ((learner.map, (x, y)), (learner.inverse, (y, x))):
+                assert isinstance(network, QuantileMap)
+                size = network.lines.shape[-1]
+                lines = [matching_knots(*columns, size) for columns in zip(*sides, strict=True)]
+                network.lines[table] = torch.from_numpy(np.array(lines, np.float32))
+                if pair.condition is not None:
+                    network.conditions[table] = pair.condition
+
+
+def _columns(points: Tensor, weights: Tensor) -> np.ndarray:
+    rng, size = np.random.default_rng(0), min(len(points), _MOST_ROWS)
+    return points.cpu().numpy()[weighted_order(weights.cpu().numpy(), rng, size)].T.astype(float)
