@@ -105,10 +105,11 @@ def AutoChoice(row):
 
     problem, samples = row.split(", ")
     chosen = otmap.run("auto", problem, samples=int(samples)).metrics
-    errors = {
-        method.name: otmap.run(method.name, problem, samples=int(samples)).metrics["l2_uvp"]
-        for method in plan_run("auto", problem, samples=int(samples))
-    }
+    errors = {chosen["objective"]: chosen["l2_uvp"]}
+    for method in plan_run("auto", problem, samples=int(samples)):
+        if method.name not in errors:
+            alone = otmap.run(method.name, problem, samples=int(samples))
+            errors[method.name] = alone.metrics["l2_uvp"]
     print(row, chosen["objective"], errors)
     best = min(errors.values())
     return chosen["l2_uvp"], errors["gaussian"], best, chosen["l2_uvp"] / best

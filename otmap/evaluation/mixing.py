@@ -70,9 +70,12 @@ def label_agreement(
     rows = rng.permutation(np.flatnonzero((own >= 0) & np.isin(places, common)))[: _ROWS // 2]
     if not len(rows):
         return np.zeros(3)
+    # A label's votes count as if it were as common in the target as in the source.
+    say = census.shares[0] / np.maximum(census.shares[1], _NEIGHBOURS / len(targets)) + 1e-3
     counts, centre = [len(rows)], whole.y.mean(0)
     for points in (part.x[rows], move(part.x[rows])):
         distances = torch.cdist(points - centre, whole.y[targets] - centre)
         votes = torch.from_numpy(theirs)[distances.topk(_NEIGHBOURS, largest=False).indices]
-        counts.append(int((votes.mode().values.numpy() == places[rows]).sum()))
+        tally = votes.new_zeros(len(rows), len(say)).scatter_add_(1, votes, torch.ones_like(votes))
+        counts.append(int(((tally.numpy() * say).argmax(1) == places[rows]).sum()))
     return np.array(counts)

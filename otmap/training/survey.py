@@ -5,6 +5,7 @@ from typing import Any
 
 from otmap.errors import DataError
 from otmap.evaluation.diagnosis import Setting, diagnose_pairs
+from otmap.evaluation.strata import restratified
 from otmap.evaluation.verdict import Remedies
 from otmap.interfaces.batch import Pair
 from otmap.samples.dataset import Dataset
@@ -58,11 +59,13 @@ class Survey:
             self._settings.unbalanced,
         )
         gaussians = [gaussian_model(fold.train)] * len(fold.held_out)
+        parts = [
+            restratified(p, self.pairs[k])[0]
+            for p, k in zip(fold.held_out, fold.places, strict=True)
+        ]
         titles = [data.conditions.spell(pair.condition) for pair in fold.held_out]
         try:
-            found = diagnose_pairs(
-                whole, gaussians, fold.held_out, titles, self._settings.seed, setting
-            )
+            found = diagnose_pairs(whole, gaussians, parts, titles, self._settings.seed, setting)
         except DataError:
             found = None
         self._diagnoses[model] = found

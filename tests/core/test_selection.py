@@ -11,11 +11,13 @@ from otmap.evaluation.score import Score, Scorer
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.objective import Candidate, Estimator
 from otmap.runs import plan_run
+from otmap.samples.labels import marked
 from otmap.training.checkpoint import Checkpoint, Standing
 from otmap.training.selection import gaussian_model
 from otmap.training.stopping import Check, is_overfitting, kept_check
 from otmap.training.trainer import Trainer
 from otmap.training.workers import Workers
+from otmap.transport.model import Model
 from otmap_plugins.objectives.auto import Auto
 from otmap_plugins.objectives.semidual import SemiDual
 
@@ -123,3 +125,45 @@ def test_a_resumed_run_remembers_which_checks_tie(rng, tmp_path):
 def test_auto_tries_a_convex_network_only_where_it_can_win(dim, samples, pairs, tried):
     candidates = Auto().candidates(otmap.Task(dim, samples, pairs))
     assert (Candidate("semidual[convex=true]") in candidates) == tried
+
+
+def test_the_chance_shares_of_held_out_clusters_leave_the_score(rng):
+    def pair(count):
+        kinds = rng.integers(2, size=(2, count))
+        x, y = torch.tensor(rng.normal(size=(2, count, 2)) + 12 * kinds[..., None])
+        weights = torch.full((count,), 1 / count, dtype=torch.float64)
+        return marked(Pair(x, y, weights, weights), strata=tuple(kinds))
+
+    class Bent(otmap.Map):
+        has_potential = convex = True
+
+        def forward(self, x, condition=None):
+            return x + 0.1 * x.cos()
+
+        def potential(self, x, condition=None):
+            return (x.square() / 2 + 0.1 * x.sin()).sum(1)
+
+    whole = pair(100_000)
+    baseline = gaussian_model([whole])
+    model = Model(baseline.preconditioner, Bent(2), None)
+    plain, steady = (
+        [Scorer([pair(300)], baseline, False, wholes=wholes)(model) for _ in range(150)]
+        for wholes in ((), [whole])
+    )
+    spreads = [np.std([score.value for score in scores]) for scores in (plain, steady)]
+    assert spreads[1] < spreads[0] / 1.5
+    assert np.mean([score.error for score in steady]) == pytest.approx(spreads[1], rel=0.3)
+
+
+def test_a_map_that_passes_is_kept_before_one_that_only_scores_as_well(rng):
+    class Choosing(Estimator):
+        def candidates(self, task):
+            return [Candidate("gaussian"), Candidate("quantile")]
+
+    # The skewed column is too narrow for the score to notice.
+    x, y = rng.normal(size=(2, 5000, 2)) * [1, 1e-3]
+    y[:, 1] = 1e-3 * (rng.lognormal(size=5000) - 5)
+    assert otmap.fit(x, y, Choosing(), diagnose=False).info["objective"] == "gaussian"
+    transport = otmap.fit(x, y, Choosing())
+    assert transport.info["objective"] == "quantile"
+    assert transport.diagnosis.passed

@@ -23,8 +23,19 @@ def test_a_map_of_format_version_1_gives_its_recorded_output(name):
     np.testing.assert_allclose(transport.inverse(points, condition), case["inverse"], rtol=1e-4)
 
 
+def test_a_map_of_format_version_2_gives_its_recorded_output():
+    folder = VERSION_1.with_name("maps_v2")
+    transport, case = (
+        otmap.load(folder / "quantile.otmap"),
+        json.loads((folder / "expected.json").read_text()),
+    )
+    for name in ("forward", "inverse", "shared_mass"):
+        np.testing.assert_allclose(getattr(transport, name)(case["points"]), case[name], 1e-4, 1e-9)
+
+
 def test_every_built_in_map_has_a_stored_example():
-    stored = {read_tensors(path, "map")[1]["network"]["name"] for path in VERSION_1.glob("*.otmap")}
+    paths = VERSION_1.parent.glob("maps_v*/*.otmap")
+    stored = {read_tensors(path, "map")[1]["network"]["name"] for path in paths}
     assert stored >= {c.name for c in catalog().components("map") if c.target.startswith("otmap")}
 
 

@@ -11,8 +11,8 @@ from otmap.samples.populations.mixture import Mixture, normalised, products
 from otmap.samples.populations.view import View
 
 _CHUNK_ROWS = 8192
-#: The chance of finding a difference in shares where there is none.
-_FALSE_ALARMS = 1e-3
+#: The chance of finding a difference in shares where there is none, which does little harm.
+_FALSE_ALARMS = 0.1
 #: Fewer points than this are no counterpart.
 _LEAST_POINTS = 5
 #: Nor, without labels, is less than this ratio of the shares: a neighbour's tail has as much.
