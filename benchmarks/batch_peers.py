@@ -15,7 +15,7 @@ def _stacked(batches):
     return np.vstack(batches), pd.DataFrame({"batch": names}, index=map(str, range(len(names))))
 
 
-def _split(points, batches):
+def split(points, batches):
     return np.split(np.asarray(points, float), np.cumsum([len(each) for each in batches])[:-1])
 
 
@@ -26,7 +26,7 @@ def harmony(batches, theta):
     points, cells = _stacked(batches)
     mean, spread = points.mean(0), points.std(0)
     moved = run_harmony((points - mean) / spread, cells, "batch", theta=theta, verbose=False).Z_corr
-    return _split((moved if len(moved) == len(points) else moved.T) * spread + mean, batches)
+    return split((moved if len(moved) == len(points) else moved.T) * spread + mean, batches)
 
 
 def cycombine(batches, side, norm_method):
@@ -36,7 +36,7 @@ def cycombine(batches, side, norm_method):
     points, cells = _stacked(batches)
     data = anndata.AnnData(points, cells)
     batch_correct(data, xdim=side, ydim=side, norm_method=norm_method, out_layer="corrected")
-    return _split(data.layers["corrected"], batches)
+    return split(data.layers["corrected"], batches)
 
 
 HARMONY = [partial(harmony, theta=theta) for theta in (0.0, 0.5, 2.0)]

@@ -7,6 +7,7 @@ from otmap._lazy import lazy_exports
 from otmap._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from otmap.correction.objects import correct as correct
     from otmap.coupling import couple as couple
     from otmap.errors import DataError as DataError
     from otmap.errors import OtmapError as OtmapError
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from otmap.suites.compare import compare as compare
     from otmap.suites.compare import load_comparison as load_comparison
     from otmap.training.fit import fit as fit
+    from otmap.transport.batch_map import BatchMap as BatchMap
     from otmap.transport.diagnosis import Diagnosis as Diagnosis
     from otmap.transport.storage import load as load
     from otmap.transport.transport_map import TransportMap as TransportMap
@@ -40,6 +42,8 @@ else:
     __getattr__, __dir__, __all__ = lazy_exports(
         __name__,
         {
+            ".correction.objects": ["correct"],
+            ".transport.batch_map": ["BatchMap"],
             ".coupling": ["couple"],
             ".errors": ["DataError", "OtmapError", "OtmapWarning", "SpecError"],
             ".evaluation.evaluate": ["evaluate"],

@@ -17,7 +17,7 @@ FLOORS = [
     "transport",
     "evaluation",
     "training",
-    "color runs suites testing sklearn toolkit",
+    "applying correction color runs suites testing sklearn toolkit",
     "__init__",
     "cli __main__",
 ]

@@ -15,6 +15,7 @@ from otmap.errors import OtmapError, OtmapWarning
 
 #: Each command, and the module and function behind it.
 COMMANDS = {
+    "correct": "correct.correct",
     "fit": "fit.fit",
     "apply": "apply.apply",
     "evaluate": "evaluate.evaluate",

@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,8 +11,8 @@ import typer
 
 from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, note, print_json, say
+from otmap.cli.samples import one_map
 from otmap.cli.table_options import ReadFlags
-from otmap.cli.unshared import unshared_rows
 from otmap.errors import OtmapWarning, SpecError, require
 from otmap.io.output.atomic import check_output
 
@@ -50,6 +52,13 @@ def apply(
         Path | None,
         typer.Option(metavar="FILE", help="Also write each row's shared mass, as CSV."),
     ] = None,
+    batch: Annotated[
+        str | None,
+        typer.Option(metavar="NAME|COLUMN", help="For a map from `correct`: the file's batch."),
+    ] = None,
+    all_rows: Annotated[
+        bool, typer.Option("--all-rows", help="Also move rows outside the group that was fitted.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Move a file's points with a saved map. Every other cell stays as it is."""
@@ -59,81 +68,97 @@ def apply(
         check_output(shared_mass, [map_path, input_path])
         require(shared_mass.resolve() != output.resolve(), "Two outputs have one name.")
     import otmap
+    from otmap.applying import apply_to_table
     from otmap.io.columns.lookup import Names
     from otmap.io.formats.detect import open_table
     from otmap.io.formats.images import is_image, read_image, write_image
-    from otmap.io.mapping import map_file
     from otmap.transport.transport_map import OUTSIDE_SHARE
 
     transport = otmap.load(map_path, device=device)
     if is_image(input_path):
         from otmap.color import recolor
 
-        write_image(output, recolor(read_image(input_path), transport, inverse=inverse, t=t))
+        picture = read_image(input_path)
+        write_image(output, recolor(picture, one_map(transport, batch), inverse=inverse, t=t))
         print_json({"output": str(output)}) if as_json else say(f"Wrote {output}.")
         return
-    stored = transport.info.get("reading")
-    stored = stored if isinstance(stored, dict) else {}
-    table = open_table(input_path, reading.options(stored))
-    sources, fixed = _read_conditions(condition or [], transport.condition_names, Names(table))
-    outside = 0
-    shown: set[str] = set()
-
-    def move(points: Any, conditions: Any) -> Any:
-        nonlocal outside
-        given = (fixed or None) if conditions is None else conditions.assign(**fixed)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            moved = transport.transport(points, given, inverse=inverse, t=t, warn_outside=False)
-        for warning in caught or ():
-            # Each chunk would repeat it with its own figures.
-            kind = re.sub(r"(?<!\w)-?\d[\d.,e+-]*", "", str(warning.message))
-            if kind not in shown:
-                shown.add(kind)
-                warnings.warn(warning.message, stacklevel=1)
-        outside += int(transport.outside(points, inverse=inverse).sum())
-        lone.see(points, given)
-        return moved
-
-    with unshared_rows(transport, inverse, shared_mass) as lone:
-        report = map_file(
+    table = open_table(input_path, reading.options(transport.reading))
+    if isinstance(transport, otmap.BatchMap):
+        sources, fixed = _read_batch(batch, condition or [], transport, Names(table))
+    else:
+        require(batch is None, "This map is not one of batches. Leave out --batch.")
+        sources, fixed = _read_conditions(condition or [], transport.condition_names, Names(table))
+    with _each_warning_once():
+        done = apply_to_table(
+            transport,
             table,
             output,
-            move,
-            columns=transport.columns,
-            dim=transport.dim,
-            condition_columns=sources,
+            sources=sources,
+            fixed=fixed,
+            inverse=inverse,
+            t=t,
+            columns=columns,
             drop_missing=drop_missing,
-            reading=stored,
-            chosen=columns,
-            watch=lone.number,
+            all_rows=all_rows,
+            listing=shared_mass,
         )
-    for sentence in report.notes:
+    for sentence in done.notes:
         note(sentence)
-    mapped = report.rows - report.unmapped
-    if outside > OUTSIDE_SHARE * mapped:
+    if done.outside > OUTSIDE_SHARE * done.mapped:
         warnings.warn(
-            f"{outside:,} of {mapped:,} rows lie far outside the data that the map was fitted on, "
-            "where it is a guess. Check the file's units and the direction (--inverse).",
+            f"{done.outside:,} of {done.mapped:,} rows lie far outside the data that the map was "
+            "fitted on, where it is a guess. Check the file's units and the direction (--inverse).",
             OtmapWarning,
             stacklevel=1,
         )
     if as_json:
-        counts = {"rows": report.rows, "mapped": mapped, "unmapped": report.unmapped}
-        print_json(
-            {
-                "output": str(output),
-                "columns": report.columns,
-                **counts,
-                "outside": outside,
-                "unshared": lone.count,
-            }
-        )
+        counts = ("columns", "rows", "mapped", "unmapped", "others", "outside", "unshared")
+        print_json({"output": str(output)} | {name: getattr(done, name) for name in counts})
         return
-    say(f"Mapped {_count(mapped, 'row')} in {_count(len(report.columns), 'column')} to {output}.")
-    if lone.count:
-        say(str(lone))
-    if report.unmapped:
-        say(f"Kept {_count(report.unmapped, 'row')} with missing values in place, unmapped.")
+    say(
+        f"Mapped {_count(done.mapped, 'row')} in {_count(len(done.columns), 'column')} to {output}."
+    )
+    if done.others:
+        say(f"Left {_count(done.others, 'row')} of other groups as they are.")
+    if done.unshared:
+        first = ", ".join(map(str, done.first_unshared))
+        more = " and so on" * (done.unshared > len(done.first_unshared))
+        say(
+            f"No counterpart, so moved only as their neighbours: {done.unshared:,} of the rows "
+            f"({first}{more}).{' --shared-mass FILE lists every row.' * (shared_mass is None)}"
+        )
+    if done.unmapped:
+        say(f"Kept {_count(done.unmapped, 'row')} with missing values in place, unmapped.")
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Each chunk would repeat it with its own figures."""
+    with warnings.catch_warnings(record=True, action="always", category=OtmapWarning) as caught:
+        yield
+    kinds = {re.sub(r"(?<!\w)-?\d[\d.,e+-]*", "", str(w.message)): w.message for w in caught or ()}
+    for message in kinds.values():
+        warnings.warn(message, stacklevel=1)
+
+
+def _read_batch(
+    given: str | None, conditions: list[str], batches: Any, table: "Names"
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The batch's column, or else its name: as given, or as the file was known to `correct`."""
+    from otmap.correction.sheet import batch_name, stem_of
+
+    path, column = table.table.path, batches.info.get("batch_column")
+    given = given or next((item.rpartition("=")[2] for item in conditions), None)
+    if given is not None:
+        is_column = batch_name(given) not in batches.batches and table.all(given)
+        return ({"batch": given}, {}) if is_column else ({}, {"batch": batches.known(given)})
+    if column and table.all(column):
+        return {"batch": column}, {}
+    name = batches.info.get("files", {}).get(path.name, stem_of(path))
+    choices = ", ".join(batches.batches)
+    require(name in batches.batches, f"Say which batch {path} is of, with --batch: {choices}.")
+    note(f"{path} is of the batch '{name}', by its name. --batch says otherwise.")
+    return {}, {"batch": name}
 
 
 def _count(number: int, noun: str) -> str:

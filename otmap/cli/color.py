@@ -8,6 +8,7 @@ import typer
 import otmap
 from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, print_json, say
+from otmap.cli.samples import one_map
 from otmap.cli.training_options import INTERRUPTED, TrainFlags
 from otmap.errors import require
 from otmap.io.output.atomic import check_output
@@ -63,7 +64,7 @@ def color(
     for path, picture, _ in jobs:
         check_image_output(path, picture)
     if saved is not None:
-        transport = otmap.load(saved, training.device)
+        transport = one_map(otmap.load(saved, training.device), None)
     else:
         # The default objective learns the inverse anyway, so a saved map may as well have it.
         both = inverse or reverse is not None or objective in (None, DEFAULT_OBJECTIVE)

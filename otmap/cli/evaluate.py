@@ -9,7 +9,14 @@ import typer
 import otmap
 from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, note, print_json, say
-from otmap.cli.samples import SourceFile, TargetFile, check_picture, sample_arguments
+from otmap.cli.samples import (
+    BatchName,
+    SourceFile,
+    TargetFile,
+    check_picture,
+    one_map,
+    sample_arguments,
+)
 from otmap.cli.table_options import ReadFlags, SelectFlags
 
 
@@ -25,15 +32,16 @@ def evaluate(
         typer.Option("--picture", "--out", "-o", help="An image of the samples, before and after."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Picks the points of a large file.")] = 0,
+    batch: BatchName = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Diagnose a map on two samples, best ones that it was not fitted on."""
     check_picture(picture, [map_file, source, target])
     from otmap.io import Fitted, read_pair
 
-    transport = otmap.load(map_file)
+    transport = one_map(otmap.load(map_file), batch)
     wanted = replace(selection, condition=selection.condition or transport.condition_names)
-    stored = transport.info.get("reading")
+    stored = transport.reading
     fitted = Fitted(transport.columns, transport.dim, stored)
     pair = read_pair(
         source, target, reading.options(stored), wanted.selection(), seed, fitted=fitted

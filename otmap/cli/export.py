@@ -8,6 +8,7 @@ import typer
 import otmap
 from otmap.cli.color import CUBE_SIZE
 from otmap.cli.output import JsonFlag, print_json, say
+from otmap.cli.samples import BatchName, one_map
 from otmap.errors import require
 from otmap.io.output.atomic import check_output
 
@@ -18,13 +19,14 @@ def export(
     inverse: Annotated[bool, typer.Option("--inverse", help="Export the inverse.")] = False,
     t: Annotated[float, typer.Option("--t", help="How far to go, from 0 to 1.")] = 1.0,
     size: Annotated[int, typer.Option(help="Points along each edge of a .cube.")] = CUBE_SIZE,
+    batch: BatchName = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Write a map as ONNX, or a colour map as a .cube look-up table."""
     suffix = output.suffix.lower()
     require(suffix in (".onnx", ".cube"), f"Cannot export as {output}. End it in .onnx or .cube.")
     check_output(output, [map_file])
-    transport = otmap.load(map_file)
+    transport = one_map(otmap.load(map_file), batch)
     if suffix == ".cube":
         from otmap.color import lookup_table, write_cube
 

@@ -32,7 +32,7 @@ def fit(
     objective: Annotated[str, typer.Option(help="See `otmap list`.", metavar="SPEC")] = "auto",
     inverse: Annotated[bool, typer.Option("--inverse", help="Learn both directions.")] = False,
     transform: Annotated[
-        str | None, typer.Option(help="log1p or `arcsinh[cofactor=5]`; undone on output.")
+        str | None, typer.Option(help="log1p, `arcsinh[cofactor=5]` or logicle; undone on output.")
     ] = None,
     scale: Annotated[
         str | None, typer.Option(help="'standard' gives every column the same say in the cost.")
@@ -63,10 +63,16 @@ def fit(
     check_output(output, [source, target])
     check_picture(picture, [source, target, output])
     from otmap.io import read_pair
+    from otmap.samples.scales import by_column_name, usual_transform
 
     pair = read_pair(source, target, reading.options(), selection.selection(), training.seed)
     for line in pair.notes:
         note(line)
+    transform = by_column_name(transform, pair.columns, pair.reading.get("markers"))
+    if transform is None and (usual := usual_transform(pair.x, pair.columns, pair.instrument)):
+        note(
+            f"Advice: these look like {usual[1]}, which are compared with --transform '{usual[0]}'."
+        )
     if resume and not checkpoint.exists():
         note(f"There is no {checkpoint}, so the fit starts afresh.")
     samples = sample_arguments(pair)

@@ -6,16 +6,38 @@ from typing import Annotated
 import typer
 
 import otmap
+from otmap.cli.correct import print_batches
 from otmap.cli.output import JsonFlag, print_json, say
+from otmap.cli.samples import BatchName, one_map
 from otmap.cli.training_options import print_bounds, print_method
 
 
 def info(
     map_file: Annotated[Path, typer.Argument(metavar="MAP", help="A .otmap file.")],
+    batch: BatchName = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Describe a saved map: what it takes, how it was made, and its diagnosis."""
     transport = otmap.load(map_file)
+    if batch is None and isinstance(transport, otmap.BatchMap):
+        from otmap.correction.learning import summary
+
+        shown = {
+            "columns": transport.columns,
+            "reference": transport.reference,
+            **transport.info["choices"],
+        }
+        if as_json:
+            print_json(shown | {"batches": summary(transport)})
+        else:
+            say(f"Maps of {len(transport.batches)} batches in {transport.dim} dimensions.")
+            say(
+                f"Columns: {', '.join(transport.columns or ['by position'])}."
+                f" Transform: {shown['transform'] or 'none'}."
+            )
+            print_batches(summary(transport))
+        return
+    transport = one_map(transport, batch)
     header = transport.header() | {"format_version": transport.format_version}
     if as_json:
         print_json(header.pop("info") | header | {"has_inverse": transport.has_inverse})

@@ -6,10 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from otmap.errors import FileError
+from otmap.errors import FileError, require
 from otmap.io.output.atomic import check_output
 
 SourceFile = Annotated[Path, typer.Argument(help="The sample to move: one point a row.")]
+BatchName = Annotated[str | None, typer.Option(help="Which batch of a map from `correct`.")]
 TargetFile = Annotated[Path | None, typer.Argument(help="Where it should go. Omit with --group.")]
 
 
@@ -29,3 +30,16 @@ def check_picture(picture: Path | None, others: Sequence[Path | None]) -> None:
     check_output(picture, others)
     if picture in others:
         raise FileError(f"{picture} is named twice. Give the picture a name of its own.")
+
+
+def one_map(loaded: Any, batch: str | None) -> Any:
+    """A single map as it is, or one batch's out of those that `correct` saved."""
+    if not hasattr(loaded, "batches"):
+        require(batch is None, "This map is not one of batches. Leave out --batch.")
+        return loaded
+    require(
+        batch is not None,
+        f"Choose one of the map's batches with --batch: {', '.join(loaded.batches)}.",
+    )
+    loaded[batch].info["reading"] = loaded.reading
+    return loaded[batch]

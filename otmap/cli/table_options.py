@@ -43,18 +43,27 @@ class ReadFlags:
     obsm: Annotated[
         str | None, _reading("--obsm", "The embedding of an .h5ad file, such as X_pca.", "KEY")
     ] = None
+    compensate: Annotated[
+        bool | None, _reading("--compensate/--no-compensate", "Use an FCS file's spillover matrix.")
+    ] = None
+    markers: Annotated[
+        bool | None,
+        _reading("--markers/--no-markers", "Pair FCS channels by marker, not detector."),
+    ] = None
 
     def options(self, stored: dict[str, Any] | None = None) -> ReadOptions:
         """The flags that were given, over what a map remembers of its training files."""
         given = {name: value for name, value in asdict(self).items() if value is not None}
         if self.delimiter is not None:
             given["delimiter"] = _DELIMITERS.get(self.delimiter.lower(), self.delimiter)
-        overridden = ("layer", "obsm") if self.layer or self.obsm else ()
+        overridden = ("layer", "obsm", "key_added") if self.layer or self.obsm else ()
         remembered: dict[str, Any] = {
             name: value
             for name, value in (stored if isinstance(stored, dict) else {}).items()
             if name in STORED and name not in overridden and isinstance(value, str)
         }
+        if isinstance(stored, dict) and stored.get("compensate") is False:
+            remembered["compensate"] = False
         return ReadOptions(**(remembered | given))
 
 

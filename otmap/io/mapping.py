@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from otmap.errors import DataError
-from otmap.io.columns.categories import read_labels
+from otmap.io.columns.categories import Groups, read_labels
 from otmap.io.columns.choice import locate
 from otmap.io.columns.lookup import Names, resolve
 from otmap.io.formats.detect import ARRAYS, find_writer, open_table, suffix_of
@@ -30,6 +30,22 @@ class MapReport:
     rows: int = 0
     unmapped: int = 0  # rows with missing values, kept in place
     notes: list[str] = field(default_factory=list)
+    others: int = 0  # rows that were not to be mapped
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Those with one value in a column, or else all the others."""
+
+    column: int
+    value: str
+    others: bool = False
+    #: The error for a table without any such row.
+    if_none: str = ""
+
+    def among(self, table: Table, chunk: Chunk) -> np.ndarray:
+        groups = Groups(table, self.column)
+        return groups.members(groups.read(chunk), self.value) != self.others
 
 
 def map_file(
@@ -45,12 +61,14 @@ def map_file(
     reading: dict[str, Any] | None = None,
     chosen: Sequence[str] | None = None,
     watch: Callable[[np.ndarray], None] | None = None,
+    only: Rows | None = None,
 ) -> MapReport:
     """Copy a file with `function(points, conditions)` in place of its points, a chunk at a time.
 
     `columns`, `dim` and `reading` are the map's; `chosen` names other columns to take instead.
     `condition_columns` are names, or a mapping from each condition's name to its column. They
     reach the function as strings. After each call, `watch` gets its rows' numbers, from 1.
+    Rows other than `only` stay as they are.
     """
     table = input if isinstance(input, Table) else open_table(input, options)
     output, names = Path(output), Names(table)
@@ -62,18 +80,22 @@ def map_file(
         if len(used) != dim:
             raise DataError(f"--columns gives {len(used)} columns. Give the map's {dim}, in order.")
     else:
-        layout = (reading or {}).get("layout")
-        used, notes = locate(names, columns, dim, set(conditions.values()), layout)
+        layout, markers = ((reading or {}).get(name) for name in ("layout", "markers"))
+        used, notes = locate(names, columns, dim, set(conditions.values()), layout, markers)
     report = MapReport([names.of(j) for j in used])
 
     def results() -> Iterator[Mapped]:
         for chunk in table.chunks():
-            result = _map_chunk(table, chunk, used, conditions, function, drop_missing)
+            wanted = np.ones(len(chunk.rows), bool) if only is None else only.among(table, chunk)
+            result = _map_chunk(table, chunk, used, conditions, function, drop_missing, wanted)
             if watch is not None and result.done.any():
                 watch(report.rows + 1 + np.flatnonzero(result.done))
             report.rows += len(result.done)
-            report.unmapped += int((~result.done).sum())
+            report.unmapped += int((wanted & ~result.done).sum())
+            report.others += int((~wanted).sum())
             yield result
+        if only is not None and only.if_none and report.others == report.rows:
+            raise DataError(only.if_none)
 
     kept = list(range(len(table.names)))
     if writer and suffix_of(output) in ARRAYS and dim < len(kept):
@@ -111,13 +133,16 @@ def _map_chunk(
     conditions: dict[str, int],
     function: PointFunction,
     drop_missing: bool,
+    wanted: np.ndarray,
 ) -> Mapped:
-    values, done = table.points(chunk, columns, drop_missing, np.ones(len(chunk.rows), bool))
+    values, done = table.points(chunk, columns, drop_missing, wanted)
     labels = {name: read_labels(table, chunk, j) for name, j in conditions.items()}
     for name, column in conditions.items():
         done = done & (labels[name] != "")
-        if not (drop_missing or done.all()):
-            raise DataError(f"{table.place(chunk.rows[done.argmin()], column)}: {no_value('')}")
+        if not (drop_missing or done[wanted].all()):
+            raise DataError(
+                f"{table.place(chunk.rows[(wanted & ~done).argmax()], column)}: {no_value('')}"
+            )
     if not done.any():
         return Mapped(chunk, values, done)
     frame = pd.DataFrame({name: v[done] for name, v in labels.items()}) if labels else None

@@ -7,11 +7,13 @@ from torch import Tensor, nn
 
 from otmap.errors import DataError, SpecError, did_you_mean, require
 from otmap.registry import Spec
+from otmap.samples.logicle import Logicle
 
 TRANSFORM_OPTIONS: dict[str, dict[str, float]] = {
     "none": {},
     "log1p": {},
     "arcsinh": {"cofactor": 5.0},
+    "logicle": {"t": 262144.0, "w": 0.5, "m": 4.5},
 }
 
 
@@ -20,16 +22,25 @@ class Coordinates(nn.Module):
 
     scale: Tensor
 
-    def __init__(self, dim: int, transform: str | None = None, scale: str | None = None) -> None:
+    def __init__(
+        self,
+        dim: int,
+        transform: str | None = None,
+        scale: str | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> None:
         super().__init__()
         spec = Spec.parse(transform or "none")
         if spec.name not in TRANSFORM_OPTIONS:
             hint = did_you_mean(spec.name, TRANSFORM_OPTIONS)
             raise SpecError(f"Unknown transform '{spec.name}'. {hint}")
         defaults = TRANSFORM_OPTIONS[spec.name]
+        names = list(columns or map(str, range(1, dim + 1)))
+        # arcsinh also takes a cofactor under each column's own name.
+        keys = [*defaults, *(names if spec.name == "arcsinh" else ())]
         for key, value in spec.options.items():
-            hint = did_you_mean(key, defaults)
-            require(key in defaults, f"The transform '{spec.name}' has no option '{key}'. {hint}")
+            hint = "" if key in keys else did_you_mean(key, keys)
+            require(key in keys, f"The transform '{spec.name}' has no option '{key}'. {hint}")
             require(
                 type(value) in (int, float) and 0 < value < float("inf"),
                 f"The {key} must be a positive number, not {value!r}.",
@@ -38,6 +49,9 @@ class Coordinates(nn.Module):
             scale in (None, "none", "standard"), f"Unknown scale '{scale}'. Use standard or none."
         )
         self.transform = Spec(spec.name, defaults | spec.options)
+        options = self.transform.options
+        self._cofactors = [options.get(name, options.get("cofactor", 1.0)) for name in names]
+        self._logicle = Logicle(**options) if spec.name == "logicle" else None
         self.scaling = scale or "none"
         self.register_buffer("scale", torch.ones(dim, dtype=torch.float64))
 
@@ -65,10 +79,18 @@ class Coordinates(nn.Module):
 
     def untransformed(self, points: Tensor) -> Tensor:
         if self.transform.name == "arcsinh":
-            return points.sinh() * self.transform.options["cofactor"]
+            return points.sinh() * self._cofactor(points)
+        if self._logicle is not None:
+            return self._logicle.undo(points)
         return points.expm1() if self.transform.name == "log1p" else points
 
     def transformed(self, points: Tensor) -> Tensor:
         if self.transform.name == "arcsinh":
-            return (points / self.transform.options["cofactor"]).asinh()
+            return (points / self._cofactor(points)).asinh()
+        if self._logicle is not None:
+            return self._logicle.apply(points)
         return points.log1p() if self.transform.name == "log1p" else points
+
+    def _cofactor(self, points: Tensor) -> Tensor | float:
+        alike = len(set(self._cofactors)) == 1
+        return self._cofactors[0] if alike else points.new_tensor(self._cofactors)

@@ -100,7 +100,7 @@ def prepare(
             f"The source has {x.shape[1]} dimensions and the target has {y.shape[1]}. "
             "A map needs the same columns on both sides."
         )
-    coordinates = Coordinates(x.shape[1], transform, scale)
+    coordinates = Coordinates(x.shape[1], transform, scale, names)
     coordinates.check_domain(x, "the source", names)
     coordinates.check_domain(y, "the target", names)
     coordinates.fit_scale(x, y)

@@ -47,7 +47,7 @@ def subset(pair: Pair, rows: Sequence[np.ndarray], factors: Sequence[Any] = (1, 
 def encode_labels(given: Sequence[Any], rows: Sequence[int]) -> tuple[list[np.ndarray], list[str]]:
     """Each side's labels as places among the names. None, NaN, blanks and -1 are no label."""
     sides = [
-        _as_text(values, count, side)
+        spellings(values, count, side)
         for values, count, side in zip(given, rows, ("source", "target"), strict=True)
     ]
     own = [set(names) - {""} for _, names in sides]
@@ -63,16 +63,19 @@ def encode_labels(given: Sequence[Any], rows: Sequence[int]) -> tuple[list[np.nd
     return [pd.Index(names).get_indexer(text)[codes] for codes, text in sides], names
 
 
-def _as_text(values: Any, rows: int, side: str) -> tuple[np.ndarray, list[str]]:
+def spellings(
+    values: Any, rows: int, side: str, what: str = "labels"
+) -> tuple[np.ndarray, list[str]]:
     """Codes into a list of spellings, whose last is that of no label."""
     if values is None:
         return np.full(rows, -1), [""]
     values = values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
     array = np.asarray(values, object)
     if array.size != rows:
-        raise DataError(f"The {side} has {rows} rows, but {array.size} labels.")
+        raise DataError(f"The {side} has {rows} rows, but {array.size} {what}.")
     codes, distinct = pd.factorize(array.reshape(rows))
-    return codes, [*map(_spelling, distinct), ""]
+    names = [*map(_spelling, distinct), ""]
+    return codes, ["" if (name, what) == ("-1", "labels") else name for name in names]
 
 
 def _spelling(value: Any) -> str:
@@ -81,4 +84,4 @@ def _spelling(value: Any) -> str:
     whole, point, fraction = text.partition(".")
     if point and whole.lstrip("-").isdigit() and not fraction.strip("0"):
         text = whole
-    return "" if text in BLANKS or text == "-1" else text
+    return "" if text in BLANKS else text

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -55,3 +56,24 @@ class Cell:
 
 def failure(status: str, reason: str, worker: str = "") -> Record:
     return {"status": status, "reason": reason, "worker": worker}
+
+
+@dataclass(frozen=True)
+class Job:
+    """Other work for the same workers: one of otmap's functions, from plain JSON to a record."""
+
+    #: As "module:name".
+    function: str
+    #: Called only once a worker is free, so that waiting jobs hold no data.
+    payload: Callable[[], Any]
+    name: str = ""
+    terms: dict[str, Any] = field(default_factory=lambda: {"threads": 1})
+
+    def to_json(self) -> str:
+        return json.dumps({"function": self.function, "payload": self.payload()})
+
+
+def from_json(request: dict[str, Any]) -> Cell | Job:
+    if "function" in request:
+        return Job(request["function"], lambda: request["payload"])
+    return Cell(**request)

@@ -8,7 +8,7 @@ import threading
 from queue import SimpleQueue
 from typing import TextIO
 
-from otmap.suites.cell import Cell
+from otmap.suites.cell import Cell, from_json
 
 
 def serve(name: str) -> None:
@@ -20,12 +20,13 @@ def serve(name: str) -> None:
     lines: SimpleQueue[str] = SimpleQueue()
     threading.Thread(target=_listen, args=(requests, lines), daemon=True).start()
 
-    from otmap.suites.execute import Executor
+    from otmap.suites.execute import Executor, run_job
 
     execute = Executor()
     print("{}", file=replies, flush=True)
     while True:
-        record = execute(Cell(**json.loads(lines.get())), name)
+        work = from_json(json.loads(lines.get()))
+        record = execute(work, name) if isinstance(work, Cell) else run_job(work, name)
         print(json.dumps(record, default=float), file=replies, flush=True)
 
 

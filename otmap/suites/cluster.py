@@ -4,10 +4,11 @@ import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
+from itertools import islice
 from typing import Any
 
 from otmap.errors import MissingExtraError, OtmapError, install_hint
-from otmap.suites.cell import Cell, Record, failure
+from otmap.suites.cell import Cell, Job, Record, failure, from_json
 from otmap.suites.processes import Outcomes, Pool
 
 _CONNECT_SECONDS = 15
@@ -16,7 +17,7 @@ _POOLS: dict[str, Pool] = {}
 
 
 def run_on_dask(
-    cells: Sequence[Cell], cluster: Any, timeout: float, note: Callable[[str], None]
+    cells: Sequence[Cell | Job], cluster: Any, timeout: float, note: Callable[[str], None]
 ) -> Outcomes:
     """Yield each cell with its record. `cluster` is a client, or a scheduler's address."""
     try:
@@ -29,13 +30,25 @@ def run_on_dask(
             note("The scheduler has no worker yet. Waiting for one.")
         token = uuid.uuid4().hex
         task = _task()
-        futures = {
-            client.submit(task, cell.to_json(), timeout, token, key=f"otmap-{token}-{index}"): cell
-            for index, cell in enumerate(cells)
-        }
+        futures: dict[Any, Cell | Job] = {}
+        ended, waiting = distributed.as_completed(loop=client.loop), enumerate(cells)
+
+        def submit() -> None:
+            # A job carries its data, so only a few wait on the scheduler at a time.
+            heavy = any(isinstance(cell, Job) for cell in cells)
+            room = 2 * sum(client.nthreads().values()) + 1 - len(futures) if heavy else len(cells)
+            for index, cell in islice(waiting, max(room, 0)):
+                key = f"otmap-{token}-{index}"
+                futures[future := client.submit(task, cell.to_json(), timeout, token, key=key)] = (
+                    cell
+                )
+                ended.add(future)
+
         try:
-            for future in distributed.as_completed(futures, loop=client.loop):
+            submit()
+            for future in ended:
                 yield futures.pop(future), _outcome(future)
+                submit()
         finally:
             # The scheduler may be gone.
             with suppress(Exception):
@@ -44,7 +57,7 @@ def run_on_dask(
 
 
 def run_cell(cell: dict[str, Any], timeout: float, token: str, worker: str) -> Record:
-    return _POOLS.setdefault(token, Pool()).run(Cell(**cell), timeout, worker)
+    return _POOLS.setdefault(token, Pool()).run(from_json(cell), timeout, worker)
 
 
 def close_pool(token: str) -> None:

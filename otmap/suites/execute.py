@@ -8,6 +8,7 @@ import traceback
 import warnings
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,10 @@ from typing import Any
 import torch
 
 from otmap._version import __version__
-from otmap.errors import OtmapError
+from otmap.errors import OtmapError, require
 from otmap.registry import Kind, Spec, catalog
 from otmap.runs import Run, run
-from otmap.suites.cell import Cell, Record, failure
+from otmap.suites.cell import Cell, Job, Record, failure
 from otmap.suites.fingerprint import Fingerprints
 from otmap.suites.grid import plan_methods
 
@@ -44,9 +45,7 @@ class Executor:
             notes = dict.fromkeys(str(warning.message) for warning in caught)
             return record | {"worker": worker, "warnings": " ".join(notes)}
         except (Exception, SystemExit) as error:
-            kind = "" if isinstance(error, OtmapError) else f"{type(error).__name__}: "
-            record = failure("failed", f"{kind}{error}", worker)
-            return record | {"traceback": traceback.format_exc()}
+            return _failed(error, worker)
 
     def _mismatch(self, cell: Cell) -> str:
         for kind, spec in _components(cell).items():
@@ -68,6 +67,20 @@ class Executor:
             with suppress(Exception), warnings.catch_warnings(action="ignore"):
                 run(**(cell.arguments() | _REHEARSAL | {"preset": "default"}), progress=False)
                 self._rehearsed.add(method)
+
+
+def run_job(job: Job, worker: str) -> Record:
+    try:
+        module, name = job.function.split(":")
+        require(module.startswith("otmap."), f"A worker does not run {job.function}.")
+        return {"status": "ok"} | getattr(import_module(module), name)(job.payload())
+    except (Exception, SystemExit) as error:
+        return _failed(error, worker)
+
+
+def _failed(error: BaseException, worker: str) -> Record:
+    kind = "" if isinstance(error, OtmapError) else f"{type(error).__name__}: "
+    return failure("failed", f"{kind}{error}", worker) | {"traceback": traceback.format_exc()}
 
 
 def _components(cell: Cell) -> dict[Kind, str]:

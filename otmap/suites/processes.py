@@ -7,13 +7,14 @@ import sys
 import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
+from contextlib import closing, suppress
 from queue import Empty, SimpleQueue
-from typing import IO
+from typing import IO, Any
 
-from otmap.suites.cell import Cell, Record, failure
+from otmap.suites.cell import Cell, Job, Record, failure
 
-Outcomes = Generator[tuple[Cell, Record], None, None]
+#: Each cell or job with its record.
+Outcomes = Generator[tuple[Any, Record], None, None]
 
 _START_SECONDS = 600
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -43,7 +44,7 @@ class Worker:
     def alive(self) -> bool:
         return self._process.poll() is None
 
-    def run(self, cell: Cell, timeout: float) -> Record:
+    def run(self, cell: Cell | Job, timeout: float) -> Record:
         assert self._process.stdin is not None
         limit = timeout + cell.terms.get("time", 0)
         try:
@@ -85,7 +86,7 @@ class Pool:
         self._lock = threading.Lock()
         self._closed = False
 
-    def run(self, cell: Cell, timeout: float, name: str) -> Record:
+    def run(self, cell: Cell | Job, timeout: float, name: str) -> Record:
         with self._lock:
             if self._closed:
                 return failure("missing", "The comparison was stopped.")
@@ -102,16 +103,28 @@ class Pool:
             worker.stop()
 
 
+class LocalWorkers:
+    """Processes that last from one list of work to the next."""
+
+    def __init__(self, count: int) -> None:
+        self._pool, self._threads = Pool(), ThreadPoolExecutor(count, "local")
+
+    def run(self, cells: Sequence[Cell | Job], timeout: float) -> Outcomes:
+        """Yield each cell with its record, as it ends."""
+
+        def run(cell: Cell | Job) -> tuple[Cell | Job, Record]:
+            return cell, self._pool.run(cell, timeout, threading.current_thread().name)
+
+        # No list of the futures is kept here, so a record is freed once it has been used.
+        for future in as_completed([self._threads.submit(run, cell) for cell in cells]):
+            yield future.result()
+
+    def close(self) -> None:
+        self._pool.close()
+        self._threads.shutdown(cancel_futures=True)
+
+
 def run_locally(cells: Sequence[Cell], workers: int, timeout: float) -> Outcomes:
     """Yield each cell with its record, as it ends."""
-    pool, threads = Pool(), ThreadPoolExecutor(workers, "local")
-
-    def run(cell: Cell) -> tuple[Cell, Record]:
-        return cell, pool.run(cell, timeout, threading.current_thread().name)
-
-    try:
-        for future in as_completed([threads.submit(run, cell) for cell in cells]):
-            yield future.result()
-    finally:
-        pool.close()
-        threads.shutdown(cancel_futures=True)
+    with closing(LocalWorkers(workers)) as local:
+        yield from local.run(cells, timeout)

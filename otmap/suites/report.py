@@ -1,19 +1,14 @@
 """One HTML file that needs no network: rankings, error against time, and pictures."""
 
-import base64
-import io
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
 from itertools import cycle
-from pathlib import Path
-from string import Template
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from otmap.suites.cell import AXES, Record
+from otmap.suites.page import encoded, image, page, table
 from otmap.suites.tables import HEADER, LEGEND, text_rows
 
 # Seven markers and ten colours tell seventy methods apart; the legend has room for the best.
@@ -27,18 +22,17 @@ def to_html(frame: pd.DataFrame, ranking: pd.DataFrame, records: Mapping[str, Re
     parts += ["<h2>Ranking</h2>", _ranking(ranking)]
     for problem, methods in ranking.groupby("problem", sort=False):
         parts.append(f"<h2>{escape(str(problem))}</h2><div class=gallery>")
-        parts.append(_figure(_error_against_time(methods), "Error against time"))
+        parts.append(image(_error_against_time(methods), "Error against time"))
         for row in methods.itertuples():
             if picture := records[row.cell].get("picture"):
                 name = " ".join(filter(None, (row.objective, row.arch, row.solver, row.device)))
-                parts.append(_figure(picture, f"{row.rank}. {name}"))
+                parts.append(image(picture, f"{row.rank}. {name}"))
         parts.append("</div>")
     if len(others := frame.loc[frame.status != "ok", [*AXES, "status", "reason"]]):
         rows = ([(str(value), value) for value in row] for row in others.to_numpy())
-        parts += ["<h2>Cells without a result</h2>", _table(list(others), rows)]
+        parts += ["<h2>Cells without a result</h2>", table(list(others), rows)]
     parts += ["<h2>Terms, versions and hardware</h2>", _about(frame[frame.status == "ok"])]
-    page = Template(Path(__file__).with_name("report.html").read_text("utf-8"))
-    return page.substitute(body="\n".join(parts))
+    return page("otmap comparison", parts)
 
 
 def _ranking(ranking: pd.DataFrame) -> str:
@@ -54,24 +48,7 @@ def _ranking(ranking: pd.DataFrame) -> str:
         "seeds",
     ]
     rows = zip(text_rows(ranking), ranking[order].to_numpy(), strict=True)
-    return _table(HEADER, (zip(texts, values, strict=True) for texts, values in rows))
-
-
-def _table(header: Sequence[str], rows: Iterable[Iterable[tuple[str, Any]]]) -> str:
-    """Each cell is its text, and the value that it sorts by."""
-    head = "".join(f"<th><button>{escape(name)}</button></th>" for name in header)
-    body = "\n".join(f"<tr>{''.join(_cell(*cell) for cell in row)}</tr>" for row in rows)
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-
-
-def _cell(text: str, value: Any) -> str:
-    number = "" if isinstance(value, str) else f' data-number="{float(value)}"'
-    return f"<td{number}>{escape(text)}</td>"
-
-
-def _figure(png: str, caption: str) -> str:
-    image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{escape(png)}">'
-    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+    return table(HEADER, (zip(texts, values, strict=True) for texts, values in rows))
 
 
 def _about(frame: pd.DataFrame) -> str:
@@ -105,8 +82,4 @@ def _error_against_time(methods: pd.DataFrame) -> str:
         axes.set_yscale("log")
     axes.margins(0.15)
     axes.spines[["top", "right"]].set_visible(False)
-    png = io.BytesIO()
-    # A name may have characters that the font lacks.
-    with warnings.catch_warnings(action="ignore"):
-        figure.savefig(png, format="png", dpi=90)
-    return base64.b64encode(png.getvalue()).decode()
+    return encoded(figure)

@@ -26,7 +26,7 @@ _LEAST_KNOTS, _MOST_KNOTS = 16, 128
 def finished(
     model: Model, pairs: Sequence[Pair], data: Dataset, censuses: Sequence[Census], inverse: bool
 ) -> Model:
-    """The model was trained on `pairs`. `censuses` are empty if it is balanced."""
+    """The model was trained on `pairs`. Without `censuses`, every point follows it."""
     directions = (False, True)[: 1 + inverse]
     finishes = [_finish(model, pairs, data, censuses, backward) for backward in directions]
     back = model.inverse_network if inverse else None

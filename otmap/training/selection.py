@@ -97,7 +97,8 @@ def select(
     first = candidates[0][0]
     several = len(candidates) > 1
     scored = several or (first.recipe.early_stopping and first.recipe.steps > 0)
-    folds = make_folds(pairs, settings.seed, scored) if scored or settings.diagnose else []
+    several_folds = scored and settings.effort == "full"
+    folds = make_folds(pairs, settings.seed, several_folds) if scored or settings.diagnose else []
     if not folds:
         budget = _Clock(settings, context, 1.0, spent).budget(first, 1.0)
         outcome = train(first.name, first, pairs, budget, context, monitor=monitor)
@@ -106,7 +107,7 @@ def select(
 
     shares = [share if method.recipe.steps else 0.0 for method, share in candidates]
     plenty = has_plenty(pairs)
-    refit_work = 0.0 if plenty else max(shares)
+    refit_work = 0.0 if plenty or settings.effort == "rough" else max(shares)
     clock = _Clock(settings, context, sum(shares) * len(folds) + refit_work, spent)
     by_potential = all(method.outline.has_potential for method, _ in candidates)
     # A tie favours long training and flexible networks, which few points cannot afford.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral, Real
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -51,6 +51,9 @@ class Settings:
     paper: Mapping[str, Any] = field(default_factory=dict)
     unbalanced: bool = False
     resolution: float = 1.0
+    #: "brief" holds out one part only. "rough" also skips the second training on all points, and
+    #: takes one look for populations.
+    effort: Literal["full", "brief", "rough"] = "full"
 
     def __post_init__(self) -> None:
         hint = did_you_mean(str(self.preset), PRESETS)

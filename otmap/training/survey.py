@@ -1,6 +1,7 @@
 """A fit's data with what is known of its populations, and the diagnosis of its maps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from otmap.errors import DataError
@@ -24,6 +25,7 @@ class Survey:
 
     def __init__(self, data: Dataset, settings: Settings, choosing: bool) -> None:
         self._data, self._settings, self.pairs = data, settings, data.pairs
+        self._choosing = choosing
         self._censuses: Sequence[Census] = ()
         self._diagnoses: dict[Model, Diagnosis | None] = {}
         if settings.unbalanced or settings.diagnose or choosing:
@@ -32,7 +34,7 @@ class Survey:
                 data.label_names,
                 settings.seed,
                 settings.resolution,
-                settings.unbalanced,
+                thorough=settings.unbalanced and settings.effort != "rough",
             )
             treat = shared_part if settings.unbalanced else stratified
             self.pairs = list(map(treat, data.pairs, self._censuses))
@@ -86,5 +88,14 @@ class Survey:
         ]
 
     def _finished(self, model: Model, pairs: Sequence[Pair], inverse: bool) -> Model:
-        censuses = self._censuses if self._settings.unbalanced else ()
+        censuses = self._censuses
+        if not self._settings.unbalanced:
+            # Among clusters, a point that is in none belongs to one that the fit never saw.
+            clustered = all(getattr(pair, "strata", ()) for pair in self.pairs)
+            guarded = (
+                clustered
+                and self._settings.diagnose
+                and (self._choosing or model.network.trainable)
+            )
+            censuses = [replace(census, balanced=True) for census in censuses] if guarded else ()
         return finished(model, pairs, self._data, censuses, inverse)

@@ -77,42 +77,31 @@ class SharedMass(_Stored):
     moves: Tensor
     say: Tensor
 
-    def forward(self, x: Tensor, moved: Tensor, condition: Tensor | None) -> Tensor:
-        def blended(k: int, start: Tensor, end: Tensor) -> Tensor:
+    def forward(self, x: Tensor, condition: Tensor | None) -> Tensor:
+        """Each point's safe image, then its shared mass and the network's say in its move."""
+
+        def survey(k: int, start: Tensor) -> Tensor:
             seen, memberships = self._memberships(k, start)
-            trust = self._trust(k, memberships)
             apart = seen.square().sum(1, True) - 2 * seen @ self.means[k].T
             pull = self.say[k] / (apart + self.means[k].square().sum(1) + 0.1).square()
             safe = start + pull / pull.sum(1, True) @ self.moves[k]
-            return torch.where(trust >= 1, end, safe + trust * (end - safe))
+            trust = (memberships @ self.trusted[k][:, None] - _TRUST[0]) / (_TRUST[1] - _TRUST[0])
+            shared = memberships @ self.shared[k][:, None]
+            return torch.cat([safe, shared.clamp(0, 1), trust.clamp(0, 1)], 1)
 
-        return by_condition(blended, self.conditions, condition, x, moved)
-
-    def of(self, x: Tensor, condition: Tensor | None) -> Tensor:
-        """Two columns: each point's shared mass, and how far the network decides its move."""
-
-        def both(k: int, start: Tensor) -> Tensor:
-            memberships = self._memberships(k, start)[1]
-            shared = (memberships @ self.shared[k][:, None]).clamp(0, 1)
-            return torch.cat([shared, self._trust(k, memberships)], 1)
-
-        return by_condition(both, self.conditions, condition, x)
+        return by_condition(survey, self.conditions, condition, x)
 
     def _memberships(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """They sum to 1 within the sample, and fall to 0 far outside it."""
         seen = ((x - self.centre[k]) @ self.basis[k]).clamp(-REACH, REACH)
-        squares = (seen[:, :, None] * seen[:, None, :]).flatten(1)
-        densities = (
-            self.constant[k] + seen @ self.linear[k] + squares @ self.square[k].flatten(0, 1)
-        )
+        # Most of the work is here, and single precision is ample for it.
+        single, square = seen.float(), self.square[k].flatten(0, 1).float()
+        squares = (single[:, :, None] * single[:, None, :]).flatten(1) @ square
+        densities = self.constant[k] + seen @ self.linear[k] + squares.to(seen.dtype)
         top = densities.amax(1, True)
         memberships = (densities - top).clamp(min=-60).exp()
         total, (near, far) = memberships.sum(1, True), self.fringe[k]
         return seen, memberships / total * ((top + total.log() - far) / (near - far)).clamp(0, 1)
-
-    def _trust(self, k: int, memberships: Tensor) -> Tensor:
-        trust = memberships @ self.trusted[k][:, None]
-        return ((trust - _TRUST[0]) / (_TRUST[1] - _TRUST[0])).clamp(0, 1)
 
 
 class Finish(nn.Module):
@@ -127,11 +116,16 @@ class Finish(nn.Module):
         super().__init__()
         self.marginals, self.shared, self.bounds = marginals, shared, bounds
 
-    def forward(self, x: Tensor, moved: Tensor, condition: Tensor | None) -> Tensor:
+    def forward(
+        self, x: Tensor, moved: Tensor, condition: Tensor | None, survey: Tensor | None = None
+    ) -> Tensor:
+        """`survey` is what `shared` gives for `x`, if the caller has that already."""
         if self.marginals is not None:
             moved = self.marginals(moved, condition)
         if self.shared is not None:
-            moved = self.shared(x, moved, condition)
+            survey = self.shared(x, condition) if survey is None else survey
+            safe, trust = survey[:, :-2], survey[:, -1:]
+            moved = torch.where(trust >= 1, moved, safe + trust * (moved - safe))
         return moved if self.bounds is None else self.bounds(moved)
 
     def exactly(self, decoded: Tensor, moved: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from otmap.errors import FileError, LimitError, OtmapError, PluginError
 from otmap.limits import MAX_DIMENSIONS, MAX_PARAMETERS, check_limit
 from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
+from otmap.transport.batch_map import BatchMap
 from otmap.transport.finish import Finish
 from otmap.transport.model import Model
 from otmap.transport.networks import stored_network
@@ -31,28 +32,35 @@ def describe_map(transport: TransportMap) -> dict[str, Any]:
     return transport.header()
 
 
-def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> TransportMap:
-    """Read a map that `TransportMap.save` or `otmap fit` wrote."""
+def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Any:
+    """Read a `TransportMap`, or the `BatchMap` that `correct` saved."""
     target = resolve_device(device)
     tensors, header = read_tensors(path, "map")
+    transport = restore(tensors, header, str(path))
+    if target.type == "mps":
+        transport.float()  # Apple's GPUs have no float64.
+    return transport.to(target)
+
+
+def restore(tensors: Mapping[str, Tensor], header: dict[str, Any], name: str) -> Any:
+    """The map of a file's contents. `name` is the file's, for errors."""
     try:
+        build = _build_batches if "batches" in header else _build
         # On the meta device, a network of any declared size costs no memory.
         with torch.device("meta"):
-            declared = _build(header).state_dict()
-        size = sum(tensor.numel() for name, tensor in declared.items() if "network." in name)
-        check_limit(f"Weights that {path} declares", size, MAX_PARAMETERS, CURE)
+            declared = build(header).state_dict()
+        size = sum(tensor.numel() for key, tensor in declared.items() if "network." in key)
+        check_limit(f"Weights that {name} declares", size, MAX_PARAMETERS, CURE)
         if _shapes(declared) != _shapes(tensors):
             raise ValueError("its weights do not fit the network it declares")
         with seeded(0):
-            transport = _build(header)
+            transport = build(header)
         transport.load_state_dict(tensors, assign=True)
     except (PluginError, LimitError):
         raise
     except (OtmapError, ValueError, TypeError, KeyError, AttributeError, RuntimeError) as error:
-        raise FileError(f"{path} is not a valid otmap map ({error}). {CURE}") from error
-    if target.type == "mps":
-        transport.float()  # Apple's GPUs have no float64.
-    return transport.requires_grad_(False).to(target)
+        raise FileError(f"{name} is not a valid otmap map ({error}). {CURE}") from error
+    return transport.requires_grad_(False)
 
 
 def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:
@@ -73,7 +81,17 @@ def _build(header: dict[str, Any]) -> TransportMap:
         # Version 1 has neither.
         *(Finish.from_outline(header.get(name, {})) for name in ("finish", "inverse_finish")),
     )
-    coordinates = Coordinates(dim, header["transform"], header["scale"])
+    coordinates = Coordinates(dim, header["transform"], header["scale"], columns)
     transport = TransportMap(model, coordinates, conditions, columns, dict(header["info"]))
     transport.format_version = header["format_version"]
+    transport.knows_spillover = header.get("knows_spillover", False)
     return transport
+
+
+def _build_batches(header: dict[str, Any]) -> BatchMap:
+    rows = header["anchor_rows"]
+    anchor = torch.zeros(rows, header["dim"]), torch.zeros(rows, dtype=torch.long)
+    batches = BatchMap(*anchor, header["columns"], header["reference"], dict(header["info"]))
+    for name, own in header["batches"].items():
+        batches.add(name, _build(own))
+    return batches

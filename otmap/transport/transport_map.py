@@ -26,6 +26,8 @@ from otmap.transport.tensor_file import FORMAT_VERSION, write_tensors
 
 #: The share of points far outside the training data that earns a warning.
 OUTSIDE_SHARE = 0.05
+#: A point is unshared if the network has less than this say in its move.
+_UNSHARED = 0.5
 
 
 class TransportMap(nn.Module):
@@ -55,6 +57,8 @@ class TransportMap(nn.Module):
         self.info = info or {}
         #: That of the file which the map was read from.
         self.format_version = FORMAT_VERSION
+        #: Maps of version 1 were fitted on FCS values that were not compensated.
+        self.knows_spillover = True
         self.source_support = Support(self.dim)
         self.target_support = Support(self.dim)
         self.requires_grad_(False).eval()
@@ -69,7 +73,14 @@ class TransportMap(nn.Module):
 
     @property
     def unbalanced(self) -> bool:
-        return self.model.finish.shared is not None
+        return "populations" in self.info
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """How the command that fitted the map read its files."""
+        stored = self.info.get("reading")
+        stored = stored if isinstance(stored, dict) else {}
+        return stored if self.knows_spillover else stored | {"compensate": False}
 
     @property
     def bounds(self) -> dict[Any, tuple[float | None, float | None]]:
@@ -127,15 +138,26 @@ class TransportMap(nn.Module):
     def shared_mass(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:
         """From 0 to 1: how much of each point's population has a counterpart in the other sample.
 
-        A point unlike any that was fitted has 0. A balanced map moves all mass, and gives 1.
+        A point unlike any that was fitted has 0. A balanced map gives every other point 1.
         """
         return _column_like(points, self._shared(points, condition, inverse)[:, 0], "shared_mass")
 
     def unshared(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:
         """Which points have no counterpart, and so only move as their neighbours do."""
         return _column_like(
-            points, self._shared(points, condition, inverse)[:, 1] < 0.5, "unshared"
+            points, self._shared(points, condition, inverse)[:, 1] < _UNSHARED, "unshared"
         )
+
+    @torch.no_grad()
+    def moved_with_shared_mass(
+        self, points: np.ndarray, condition: Any = None, inverse: bool = False, t: float = 1.0
+    ) -> np.ndarray:
+        """`transport`, `shared_mass` and `unshared` side by side, for the price of the first."""
+        require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
+        values, _, encoded = self._read(points, condition, inverse)
+        shared = values.new_ones(len(values), 2)
+        moved = self._move(values, encoded, inverse, t, shared)
+        return torch.cat([moved, shared[:, :1], shared[:, 1:] < _UNSHARED], 1).numpy()
 
     def outside(self, points: Any, inverse: bool = False) -> np.ndarray:
         """Which rows lie far outside the data that the map was trained on."""
@@ -160,6 +182,7 @@ class TransportMap(nn.Module):
             "inverse_network": network_entry(self.model.inverse_network),
             "finish": self.model.finish.outline(),
             "inverse_finish": self.model.inverse_finish.outline(),
+            "knows_spillover": self.knows_spillover,
             "info": self.info,
         }
 
@@ -204,7 +227,7 @@ class TransportMap(nn.Module):
         found = values.new_ones(len(values), 2)
         if (shared := self.model.finish_of(inverse).shared) is not None:
             for rows, start, given in self._pieces(values, encoded):
-                found[rows] = shared.of(start, given)
+                found[rows] = shared(start, given)[:, -2:]
         return found
 
     def _pieces(
@@ -223,16 +246,25 @@ class TransportMap(nn.Module):
             return select_columns(frame, self.columns, label)
         return columns_by_position(frame, self.dim, self.condition_names)
 
-    def _move(self, values: Tensor, condition: Tensor | None, inverse: bool, t: float) -> Tensor:
-        if t == 0:
-            return values.clone()
+    def _move(
+        self,
+        values: Tensor,
+        condition: Tensor | None,
+        inverse: bool,
+        t: float,
+        shared: Tensor | None = None,
+    ) -> Tensor:
+        finish = self.model.finish_of(inverse)
         moved, decode = empty_like(values), self.coordinates.decode
         for rows, start, given in self._pieces(values, condition):
-            end = self.model(start, given, inverse)
+            survey = None if finish.shared is None else finish.shared(start, given)
+            if shared is not None and survey is not None:
+                shared[rows] = survey[:, -2:]
+            end = finish(start, self.model.unfinished(start, given, inverse), given, survey)
             if t == 1:
-                moved[rows] = self.model.finish_of(inverse).exactly(decode(end), end)
+                moved[rows] = finish.exactly(decode(end), end)
             else:
-                moved[rows] = decode(start.lerp(end, t))
+                moved[rows] = decode(start.lerp(end, t)) if t else values[rows]
         if not bool(moved.detach().sum().isfinite()) and not bool(moved.isfinite().all()):
             raise DataError(
                 "The map overflowed: some points are vastly larger than its training data. "

@@ -1,5 +1,6 @@
 """Which columns of one or two tables are transported, and which belongs with which."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from otmap.errors import DataError
@@ -54,6 +55,8 @@ def match_columns(tables: list[Names], selection: Selection, reserved: list[set[
     notes = []
     if len(tables) == 2 and by_name:
         chosen[1] = _partners(tables, chosen)
+        pairs = zip(map(tables[0].of, chosen[0]), map(tables[0].marker, chosen[0]), strict=True)
+        notes += moved_markers(tables[1], pairs, chosen[1])
     elif len(tables) == 2:
         _check_counts(tables, chosen)
         if any(names.table.named for names in tables):
@@ -82,7 +85,9 @@ def _reconcile(tables: list[Names], roles: list[dict[int, Role]], by_name: bool)
     """Give a column one role in both files, so that bad cells in one of them are reported."""
     same_layout = len(tables[0].table.names) == len(tables[1].table.names)
     for j, first in roles[0].items():
-        partners = tables[1].all(tables[0].of(j)) if by_name else [j] * same_layout
+        partners = (
+            tables[1].all(tables[0].marker(j) or tables[0].of(j)) if by_name else [j] * same_layout
+        )
         second = roles[1].get(partners[0]) if partners else None
         if second is None or MEASUREMENT not in (first.name, second.name):
             continue
@@ -93,12 +98,12 @@ def _reconcile(tables: list[Names], roles: list[dict[int, Role]], by_name: bool)
 
 def _partners(tables: list[Names], chosen: list[list[int]]) -> list[int]:
     source, target = tables
-    partners = [target.one(source.of(j)) for j in chosen[0]]
+    partners = [target.counterpart(source.of(j), source.marker(j)) for j in chosen[0]]
     found = [j for j in partners if j is not None]
     available, matched = set(chosen[1]), set(found)
     alone = [
-        [source.of(j) for j, p in zip(chosen[0], partners, strict=True) if p not in available],
-        [target.of(j) for j in chosen[1] if j not in matched],
+        [source.title(j) for j, p in zip(chosen[0], partners, strict=True) if p not in available],
+        [target.title(j) for j in chosen[1] if j not in matched],
     ]
     if any(alone) or len(matched) < len(found):
         sides = [
@@ -110,8 +115,22 @@ def _partners(tables: list[Names], chosen: list[list[int]]) -> list[int]:
             f"The columns do not match ({len(chosen[0])} and {len(chosen[1])} measurements): "
             f"{'; '.join(sides) or 'some names differ only in case'}. "
             "Rename them, or choose with --columns or --ignore."
+            + " --no-markers pairs channels by detector."
+            * bool(source.table.markers and target.table.markers)
         )
     return found
+
+
+def moved_markers(
+    names: Names, wanted: Iterable[tuple[str, str]], found: Sequence[int]
+) -> list[str]:
+    """A note if markers, each wanted with the name of a channel, were found on other channels."""
+    moved = [
+        f"{marker} is on {names.of(j)}, not {name}"
+        for (name, marker), j in zip(wanted, found, strict=True)
+        if marker and names.marker(j) and names.of(j) not in (name, marker) and name != marker
+    ]
+    return [f"Paired by marker: in {names.table.path}, {listed(moved)}."] if moved else []
 
 
 def _check_counts(tables: list[Names], chosen: list[list[int]]) -> None:
@@ -133,7 +152,7 @@ def _describe(
 ) -> list[str]:
     names, count = tables[k], len(chosen)
     if names.table.named or count < len(names.table.names):
-        used = f": {listed([names.of(j) for j in chosen], 60)}"
+        used = f": {listed([names.title(j) for j in chosen], 60)}"
     else:
         used = " (no header)"
     notes = [f"Using {count} column{'s' * (count != 1)}{used}."]
@@ -157,19 +176,32 @@ def _describe(
 
 
 def locate(
-    names: Names, columns: list[str] | None, dim: int, reserved: set[int], layout: object
+    names: Names,
+    columns: list[str] | None,
+    dim: int,
+    reserved: set[int],
+    layout: object,
+    markers: Sequence[str] | None = None,
 ) -> tuple[list[int], list[str]]:
     """Where a fitted map's columns are in another table, and what to tell the user.
 
     `layout` is what `read_pair` recorded of the source: its width and the positions used.
+    `markers` are those of the map's columns.
     """
     table, width = names.table, len(names.table.names)
     if columns is not None and table.named:
-        found = [names.one(name) for name in columns]
-        for name, j in zip(columns, found, strict=True):
+        wanted = list(zip(columns, markers or [""] * dim, strict=True))
+        found = [names.counterpart(*each) for each in wanted]
+        for (name, marker), j in zip(wanted, found, strict=True):
+            if j is None and marker and (other := names.one(name)) is not None:
+                raise DataError(
+                    f"The map was fitted on {marker}, and {table.path} has {names.title(other)} in "
+                    "its place. If they are the same, give --no-markers."
+                )
             if j is None or found.count(j) > 1:
                 raise names.unknown(name, "that the map was fitted on")
-        return [j for j in found if j is not None], []
+        chosen = [j for j in found if j is not None]
+        return chosen, moved_markers(names, wanted, chosen)
 
     free = [j for j in range(width) if j not in reserved]
     remembered = _positions(layout, width, dim)

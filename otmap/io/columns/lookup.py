@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from fnmatch import fnmatchcase
 
 from otmap.errors import DataError
+from otmap.io.columns.channels import marker_key
 from otmap.io.tables.table import Table, listed, quoted, tidy
 
 
@@ -19,6 +20,23 @@ class Names:
         for j in range(len(table.names)):
             self.exact.setdefault(self.of(j), []).append(j)
             self.folded.setdefault(self.of(j).casefold(), []).append(j)
+        self._marked = {marker_key(marker): j for j, marker in enumerate(table.markers) if marker}
+
+    def marker(self, column: int) -> str:
+        return self.table.markers[column] if self.table.markers else ""
+
+    def counterpart(self, name: str, marker: str = "") -> int | None:
+        """The column with that marker, or else with that name unless it carries another."""
+        if marker and marker_key(marker) in self._marked:
+            return self._marked[marker_key(marker)]
+        column = self.one(name)
+        if column is None:
+            return self.one(marker) if marker else None
+        return None if marker and self.marker(column) else column
+
+    def title(self, column: int) -> str:
+        marker = self.marker(column)
+        return f"{marker} ({self.of(column)})" if marker else self.of(column)
 
     def of(self, column: int) -> str:
         return self.table.names[column] or f"column {column + 1}"
@@ -29,6 +47,8 @@ class Names:
             return self.exact[name]
         if name in self.table.aliases:
             return [self.table.aliases[name]]
+        if marker_key(name) in self._marked:
+            return [self._marked[marker_key(name)]]
         similar = self.folded.get(name.casefold(), [])
         return similar if len(similar) == 1 else []
 
@@ -51,7 +71,10 @@ class Names:
             return list(range(first - 1, last)) if 1 <= first <= last <= width else []
         if not re.search(r"[*?]", item):
             return []
-        return [j for j in range(width) if fnmatchcase(self.of(j), item.strip())]
+        spellings = (filter(None, (self.of(j), self.marker(j))) for j in range(width))
+        return [
+            j for j, own in enumerate(spellings) if any(fnmatchcase(s, item.strip()) for s in own)
+        ]
 
     def unknown(self, name: str, purpose: str) -> DataError:
         table = self.table

@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from otmap.errors import DataError
+from otmap.io.columns.channels import CLOCK, CLOCK_NAMES, bookkeeping
 from otmap.io.tables.numbers import as_text, is_numeric_type, is_quantity, parse
 from otmap.io.tables.table import MEASUREMENT, Chunk, Table
 
 IDENTIFIER, LABEL, TEXT, EMPTY = "identifier", "label", "text", "empty"
-COUNTER, INDICATOR, CLOCK = "row counter", "only 0 and 1", "acquisition time"
+COUNTER, INDICATOR = "row counter", "only 0 and 1"
 NOT_NUMBERS = "not numbers"
-CLOCK_NAMES = re.compile(r"time(stamp)?([ _(\[-].*)?|hdr-t", re.IGNORECASE)
 _SAMPLE_ROWS = 5_000
 _SAMPLE_CELLS = 200_000
 
@@ -42,11 +42,9 @@ class Role:
 def find_roles(table: Table, columns: Iterable[int]) -> dict[int, Role]:
     """What each column holds, judged by its name and its first few thousand values."""
     columns = list(columns)
-    samples = _sample(table, [j for j in columns if j not in table.roles])
-    roles = {
-        j: Role(table.roles[j]) if j in table.roles else _judge(table, j, samples[j])
-        for j in columns
-    }
+    known = bookkeeping(table.names) | table.roles
+    samples = _sample(table, [j for j in columns if j not in known])
+    roles = {j: Role(known[j]) if j in known else _judge(table, j, samples[j]) for j in columns}
     if not any(role.name == MEASUREMENT and not role.whole for role in roles.values()):
         # Among counts, 0 and 1 are counts too, and so is a short run like 1, 2, 3, 4, 5.
         weak = [INDICATOR]
@@ -85,7 +83,7 @@ def _judge(table: Table, column: int, parts: list[pa.Array]) -> Role:
     whole = bool(np.all(numbers == numbers.round()))
     distinct = len(np.unique(numbers))
     name = table.names[column] if table.named else None
-    by_name = None if name is None else _role_by_name(name, column)
+    by_name = None if name is None else role_by_name(name, column)
     if by_name and (whole or (by_name == LABEL and distinct <= min(50, len(numbers) / 4))):
         return Role(by_name if len(numbers) else TEXT, whole)
 
@@ -128,7 +126,7 @@ def check_still_text(table: Table, chunk: Chunk, columns: list[int]) -> None:
             )
 
 
-def _role_by_name(name: str, column: int) -> str | None:
+def role_by_name(name: str, column: int) -> str | None:
     spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()
     words = [word for word in re.findall(r"[^\W_]+|#", spaced) if not word.isdigit()]
     if not words:

@@ -1,4 +1,4 @@
-"""Flow cytometry's FCS, through FlowIO. Values are on the linear scale, and not compensated."""
+"""Flow cytometry's FCS, through FlowIO. Values are on the linear scale, and compensated."""
 
 import os
 import re
@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from otmap.errors import FileError
-from otmap.io.columns.roles import CLOCK, CLOCK_NAMES
+from otmap.io.columns.channels import channel_roles, is_metal, marker_key, marker_of
+from otmap.io.columns.roles import role_by_name
+from otmap.io.formats.spillover import read_spillover
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import MEASUREMENT, Chunk, Mapped, Table, extra, row_ranges, tidy
 
-_BOOKKEEPING = re.compile(
-    r"hdr-.*|event[ _]?(#|id|no|number|count|length)|cell_length|(sample|file)[ _]?(id|number)",
-    re.IGNORECASE,
-)
+_SPECTRAL = re.compile("aurora|northern lights|id7000|spectral|discover", re.IGNORECASE)
 
 
 class FcsTable(Table):
@@ -39,7 +38,20 @@ class FcsTable(Table):
         self.name_columns([channel["pnn"] for channel in self.channels], len(self.channels))
         markers = [tidy(channel["pns"]) for channel in self.channels]
         self.aliases = {m: j for j, m in enumerate(markers) if m and markers.count(m) == 1}
-        self.roles = {j: _role(name) for j, name in enumerate(self.names)}
+        self.roles = {
+            j: role_by_name(name or "channel", j) or MEASUREMENT
+            for j, name in enumerate(self.names)
+        }
+        self.roles |= channel_roles(self.names, list(map(marker_of, self.names, markers)))
+        if options.markers and any(found := _markers(self.names, markers)):
+            self.markers = found
+        spectral = _SPECTRAL.search(flow.text.get("cyt", ""))
+        self.instrument = (
+            "mass" if any(map(is_metal, self.names)) else "spectral" if spectral else "flow"
+        )
+        self.spillover = None
+        if options.compensate:
+            self.spillover = read_spillover(flow.text, self.names, path, self.notes)
         self.gains = np.array([channel["png"] or 1.0 for channel in self.channels])
         size = {"F": 4, "D": 8}.get(flow.data_type.strip().upper())
         self.dtype = None
@@ -78,6 +90,8 @@ class FcsTable(Table):
                     raw = np.frombuffer(data, self.dtype).reshape(-1, width)
                 with np.errstate(invalid="ignore"):
                     scaled = raw / self.gains
+                if self.spillover is not None:
+                    scaled = self.spillover.compensated(scaled)
                 yield Chunk(np.arange(start, stop) + 1, scaled, raw=raw)
 
     def _linear_events(self) -> np.ndarray:
@@ -93,7 +107,15 @@ class FcsTable(Table):
         def parts() -> Iterator[bytes]:
             for result in results:
                 events = result.chunk.raw.astype(self.dtype or np.float32)
-                events[:, columns] = result.values * self.gains[columns]
+                values, changed = result.chunk.matrix.copy(), columns
+                values[:, columns] = result.values
+                if self.spillover is not None:
+                    values, changed = (
+                        self.spillover.recorded(values),
+                        self.spillover.reached(columns),
+                    )
+                places = np.ix_(result.done, np.array(changed))
+                events[places] = values[places] * self.gains[changed]
                 yield events.tobytes()
 
         if self.dtype is None:
@@ -123,7 +145,13 @@ class FcsTable(Table):
             self.flowio.create_fcs(file, events, flow.pnn_labels, flow.pns_labels, keywords)
 
 
-def _role(channel: str) -> str:
-    if CLOCK_NAMES.fullmatch(channel):
-        return CLOCK
-    return "instrument record" if _BOOKKEEPING.fullmatch(channel) else MEASUREMENT
+def _markers(channels: list[str], descriptions: list[str]) -> list[str]:
+    """A marker on several channels, as on an area and its height, is the area's or no one's."""
+    markers = list(map(marker_of, channels, descriptions))
+    keys = list(map(marker_key, markers))
+    for j, (channel, key) in enumerate(zip(channels, keys, strict=True)):
+        if key and keys.count(key) > 1:
+            twins = [name for name, other in zip(channels, keys, strict=True) if other == key]
+            if [name for name in twins if not name.endswith(("-H", "-W"))] != [channel]:
+                markers[j] += f" ({channel})"
+    return markers

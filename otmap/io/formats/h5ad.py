@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from otmap.errors import FileError, did_you_mean
+from otmap.io.columns.channels import bookkeeping, is_metal
 from otmap.io.tables.numbers import storage_type
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import MEASUREMENT, Chunk, Mapped, Table, extra, peek, row_ranges
@@ -75,6 +76,12 @@ class AnnDataTable(Table):
         names += [f"obs.{name}" if name in taken else name for name in annotations]
         self.name_columns([str(name) for name in names], len(names))
         self.roles = {j: MEASUREMENT if j < self.width else "obs" for j in range(len(names))}
+        variables = self.names[: self.width]
+        self.roles |= bookkeeping(variables, with_time=True)
+        self.instrument = "mass" if any(map(is_metal, variables)) else ""
+        self.output_key = self.key
+        if options.key_added is not None:
+            self.output_key = f"{'obsm' if options.obsm else 'layers'}/{options.key_added}"
         self.notes.append(f"{path}: read {self.key}.")
 
     def _find(self, file: Any, options: ReadOptions) -> str:
@@ -131,12 +138,15 @@ class AnnDataTable(Table):
             self.h5py.File(self.path, "r") as old,
             self.h5py.File(raw, "r+") as new,
         ):
-            if not self._can_overwrite(old[self.key], dtype):
-                del new[self.key]
+            group = self.output_key.rpartition("/")[0]
+            if group and group not in new:
+                self.io.write_elem(new, group, {})
+            if self.output_key in new and not self._can_overwrite(old[self.key], dtype):
+                del new[self.output_key]
             if self.encoding == "dataframe":
                 frame = self.io.read_elem(old[self.key])
                 frame = pd.DataFrame(np.concatenate(list(parts())), frame.index, frame.columns)
-                self.io.write_elem(new, self.key, frame)
+                self.io.write_elem(new, self.output_key, frame)
             elif self.encoding == "array":
                 self._write_dense(old[self.key], new, dtype, parts())
             else:
@@ -146,6 +156,7 @@ class AnnDataTable(Table):
         """Whether new values fit a dense matrix that lies in this file, under this name alone."""
         return (
             self.encoding == "array"
+            and self.output_key == self.key
             and matrix.dtype == dtype
             and isinstance(matrix.file.get(self.key, getlink=True), self.h5py.HardLink)
             and Path(matrix.file.filename) == self.path
@@ -156,10 +167,10 @@ class AnnDataTable(Table):
     def _write_dense(
         self, old: Any, file: Any, dtype: np.dtype, parts: Iterator[np.ndarray]
     ) -> None:
-        if self.key not in file:
-            file.create_dataset(self.key, old.shape, dtype, compression=old.compression)
-            file[self.key].attrs.update(old.attrs)
-        matrix, start = file[self.key], 0
+        if self.output_key not in file:
+            file.create_dataset(self.output_key, old.shape, dtype, compression=old.compression)
+            file[self.output_key].attrs.update(old.attrs)
+        matrix, start = file[self.output_key], 0
         for part in parts:
             matrix[start : start + len(part)] = part
             start += len(part)
@@ -170,9 +181,9 @@ class AnnDataTable(Table):
         from scipy.sparse import csr_matrix
 
         settings = {"compression": compression, "indptr_dtype": np.int64}
-        self.io.write_elem(file, self.key, csr_matrix(next(parts)), dataset_kwargs=settings)
+        self.io.write_elem(file, self.output_key, csr_matrix(next(parts)), dataset_kwargs=settings)
         for part in parts:
-            self.io.sparse_dataset(file[self.key]).append(csr_matrix(part))
+            self.io.sparse_dataset(file[self.output_key]).append(csr_matrix(part))
 
 
 def _checked(matrix: Any) -> Any:

@@ -31,6 +31,8 @@ class Pair:
     reading: dict[str, Any] = field(default_factory=dict)
     source_labels: np.ndarray | None = None
     target_labels: np.ndarray | None = None
+    #: The kind of cytometer that wrote the source, if one did.
+    instrument: str = ""
 
 
 @dataclass(frozen=True)
@@ -91,8 +93,11 @@ def read_pair(
     notes = [*dict.fromkeys(note for names in tables for note in names.table.notes), *match.notes]
     if _is_shared_control(sides[0], sides[1], groups[0]):
         sides[0].conditions, sides[0].labels = [], []
-    if condition_names and not sides[0].conditions:
-        notes.append(f"{sides[0].title} is the shared control for every condition.")
+    elif _is_shared_control(sides[1], sides[0], []):
+        sides[1].conditions, sides[1].labels = [], []
+    for side, role in zip(sides, ("control", "reference"), strict=True):
+        if condition_names and not side.conditions:
+            notes.append(f"{side.title} is the shared {role} for every condition.")
     for side in sides:
         side.check()
         notes += side.notes
@@ -103,6 +108,13 @@ def read_pair(
     reading = {k: v for k, v in each[0].stored().items() if each[-1].stored()[k] == v}
     if match.columns[0] != list(range(width := len(tables[0].table.names))):
         reading["layout"] = {"width": width, "positions": match.columns[0]}
+    if any(markers := [tables[0].marker(j) for j in match.columns[0]]):
+        reading["markers"] = markers
+    if not options.compensate:
+        reading["compensate"] = False
+    if selection.group:
+        values = {"from": selection.from_group, "to": selection.to_group}
+        reading["group"] = {"column": tables[0].of(groups[0][0]), **values}
     x, y = sides
     frames = _condition_frames(sides, condition_names)
     return Pair(
@@ -116,6 +128,7 @@ def read_pair(
         reading,
         x.populations,
         y.populations,
+        tables[0].table.instrument,
     )
 
 
@@ -137,28 +150,28 @@ def _single(name: str | None, tables: list[Names], flag: str) -> list[list[int]]
 def _find_conditions(
     tables: list[Names], selection: Selection
 ) -> tuple[list[str], list[list[int]]]:
-    """The conditions' names, and their columns in each table. The source may have none."""
+    """The conditions' names, and their columns in each table. One side may have none."""
     found = resolve(selection.condition, tables, "--condition")
     owner = 0 if len(found[0]) > len(found[-1]) else -1
     names = [tables[owner].of(j) for j in found[owner]]
     for k, table in enumerate(tables):
         if k == 0 and not table.table.named and tables[-1].table.named:
             continue
-        if table.table.named and tables[owner].table.named and (found[k] or table is tables[-1]):
+        if table.table.named and tables[owner].table.named and found[k]:
             columns = [table.one(name) for name in names]
             if None in columns:
                 raise table.unknown(names[columns.index(None)], "for --condition")
             found[k] = [j for j in columns if j is not None]
     for k, table in enumerate(tables):
-        if len(found[k]) != len(names) and (found[k] or table is tables[-1]):
+        if len(found[k]) != len(names) and found[k]:
             raise table.unknown(listed(names), "for --condition")
     return names, found
 
 
 def _match_fitted(tables: list[Names], fitted: Fitted, reserved: list[set[int]]) -> Match:
-    layout = (fitted.reading or {}).get("layout")
+    layout, markers = ((fitted.reading or {}).get(name) for name in ("layout", "markers"))
     found = [
-        locate(names, fitted.columns, fitted.dim, taken, layout)
+        locate(names, fitted.columns, fitted.dim, taken, layout, markers)
         for names, taken in zip(tables, reserved, strict=True)
     ]
     notes = [note for _, own in found for note in own]
@@ -188,7 +201,7 @@ def _collect_groups(sides: list[Side], groups: Groups, selection: Selection) -> 
 
 
 def _is_shared_control(source: Side, target: Side, group: list[int]) -> bool:
-    """Whether the source's conditions only say 'untreated', and so pair with no target."""
+    """Whether one side's conditions only say 'untreated', and so pair with none of the other's."""
     if not source.conditions or not len(source.rows):
         return False
     if set(group) & set(source.conditions):
@@ -208,5 +221,5 @@ def _condition_frames(
         labels = [Labels(s.table, s.conditions[k], s.rows, s.labels[k]) for s in having]
         for frame, values in zip(frames, typed_condition(labels), strict=True):
             frame[name] = values
-    source = pd.DataFrame(frames[0]) if len(frames) == 2 else None
-    return source, pd.DataFrame(frames[-1]) if frames else None
+    source, target = (pd.DataFrame(frames.pop(0)) if side.conditions else None for side in sides)
+    return source, target

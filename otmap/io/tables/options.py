@@ -6,7 +6,7 @@ from typing import Any
 from otmap.errors import require
 
 # Where the points are in a file. Unlike a dialect, this carries over to a map's later files.
-STORED = ("layer", "obsm", "key", "sheet")
+STORED = ("layer", "obsm", "key", "sheet", "key_added")
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,11 @@ class ReadOptions:
     key: str | None = None
     layer: str | None = None
     obsm: str | None = None
+    #: Undo an FCS file's spillover with its own matrix, and pair its channels by marker.
+    compensate: bool = True
+    markers: bool = True
+    #: In AnnData, write the result under this new key, beside the matrix that was read.
+    key_added: str | None = None
 
     def __post_init__(self) -> None:
         require(self.decimal in (None, ".", ","), "--decimal must be '.' or ','.")

@@ -76,6 +76,10 @@ class Table(ABC):
         self.names: list[str] = []
         self.named = False
         self.aliases: dict[str, int] = {}
+        # Each column's marker or '', where the file names any. Columns then pair by these.
+        self.markers: list[str] = []
+        # The kind of cytometer that wrote the file: mass, flow or spectral.
+        self.instrument = ""
         # What the format itself says of a column: MEASUREMENT, or why it is left alone.
         self.roles: dict[int, str] = {}
         self.style = NumberStyle()

@@ -67,6 +67,8 @@ class Census:
     #: How alike the shared populations are on the two sides, from 0 to 1, and how far apart.
     overlap: float
     distance: float
+    #: All the mass is to be moved, whatever the shares.
+    balanced: bool = False
 
     @cached_property
     def differ(self) -> bool:
@@ -97,7 +99,7 @@ class Census:
     def weighs(self) -> bool:
         """A weight leaves 1 only on evidence."""
         meet = self.shares.min(0).sum() * self.sizes.min() >= 2 * _LEAST_POINTS
-        return bool(meet and (self.differ or self.certain.all()))
+        return bool(meet and not self.balanced and (self.differ or self.certain.all()))
 
     @property
     def corresponds(self) -> bool:

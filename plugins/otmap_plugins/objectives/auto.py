@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from otmap import Candidate, Estimator, Task
+from otmap.errors import require
 
 #: Up to this dimension, plans between batches are accurate enough for DPOT to compete.
 _DPOT_DIMENSIONS = 3
@@ -12,9 +13,17 @@ _TOO_MANY_FOR_CONVEX = (10_000, 50_000)
 
 
 class Auto(Estimator):
-    """The Gaussian map, unless another beats it by more than the noise."""
+    """The Gaussian map, unless another beats it by more than the noise.
+
+    `networks=1` tries only the network that is best on most data.
+    """
 
     supports_inverse = True
+    networks = 3
+
+    def __init__(self, networks: int = 3) -> None:
+        require(networks >= 1, f"networks must be 1 or more, not {networks}.")
+        self.networks = networks
 
     def candidates(self, task: Task) -> Sequence[Candidate]:
         tried = [Candidate("gaussian"), Candidate("semidual", share=1.5)]
@@ -25,4 +34,4 @@ class Auto(Estimator):
             convex = task.samples_per_pair < _TOO_MANY_FOR_CONVEX[1]
         if convex:
             tried.append(Candidate("semidual[convex=true]"))
-        return [*tried, Candidate("quantile")]
+        return [*tried[: 1 + self.networks], Candidate("quantile")]

@@ -1,0 +1,57 @@
+"""One batch's fit, as plain JSON in and out, so that it can run here, in a process or on Dask."""
+
+import base64
+import io
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from otmap._version import __version__
+from otmap.correction.batches import Cells
+from otmap.devices import seeded, single_threaded_kernels
+from otmap.errors import require
+from otmap.samples.dataset import Sample, prepare
+from otmap.training.fit import fit_dataset
+from otmap.training.settings import Settings
+
+FUNCTION = f"{__name__}:fit_batch"
+
+
+def request(source: Cells, target: Cells, data: dict[str, Any], settings: dict[str, Any]) -> Any:
+    """`data` are arguments of `prepare`, and `settings` those of `Settings`."""
+    arrays = [source.points, source.labels, target.points, target.labels]
+    return {
+        "version": __version__,
+        "arrays": [*map(_packed, arrays)],
+        "data": data,
+        "settings": settings,
+    }
+
+
+def fit_batch(job: dict[str, Any]) -> dict[str, Any]:
+    require(
+        job["version"] == __version__, f"A worker has otmap {__version__}, not {job['version']}."
+    )
+    x, x_labels, y, y_labels = (
+        np.load(io.BytesIO(base64.b64decode(each))) for each in job["arrays"]
+    )
+    own, theirs = (set(labels.tolist()) - {""} for labels in (x_labels, y_labels))
+    source = Sample("batch", x, labels=x_labels if own else None)
+    target = Sample("reference", y, labels=y_labels if theirs & (own or theirs) else None)
+    settings = Settings(**job["settings"], device="cpu", threads=1, progress=False)
+    with warnings.catch_warnings(action="ignore"), seeded(settings.seed), single_threaded_kernels():
+        transport = fit_dataset(prepare(source, target, **job["data"]), settings)
+    if transport.info["interrupted"]:
+        raise KeyboardInterrupt
+    transport.info["history"] = []
+    with tempfile.TemporaryDirectory() as folder:
+        transport.save(path := Path(folder, "batch.otmap"))
+        return {"map": base64.b64encode(path.read_bytes()).decode()}
+
+
+def _packed(array: np.ndarray) -> str:
+    np.save(buffer := io.BytesIO(), array, allow_pickle=False)
+    return base64.b64encode(buffer.getvalue()).decode()

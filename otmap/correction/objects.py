@@ -1,0 +1,214 @@
+"""`otmap.correct`: a frame, an array or AnnData in, and the same out."""
+
+import warnings
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from otmap.correction.batches import Batches, Cells, rows_to_learn_on
+from otmap.correction.learning import Choices, learn, summary
+from otmap.correction.sheet import is_control
+from otmap.correction.workspace import workspace
+from otmap.devices import single_threaded_kernels
+from otmap.errors import DataError, OtmapWarning, did_you_mean, require
+from otmap.io.columns.channels import bookkeeping
+from otmap.io.output.atomic import check_output
+from otmap.limits import MAX_DIMENSIONS, check_limit
+from otmap.samples.frames import choose_columns, is_named, select_columns
+from otmap.samples.labels import spellings
+from otmap.samples.points import as_tensor, check_finite
+from otmap.transport.batch_map import BatchMap
+from otmap.transport.storage import load
+
+ADDED_KEY = "otmap"
+
+
+def correct(
+    data: Any,
+    batch: Any = "batch",
+    reference: Any = None,
+    *,
+    labels: Any = None,
+    control: Any = None,
+    columns: Sequence[str] | None = None,
+    ignore: Sequence[str] = (),
+    layer: str | None = None,
+    basis: str | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+    unbalanced: bool = True,
+    resolution: float = 1.0,
+    transform: str | None = None,
+    scale: str | None = None,
+    bounds: Any = "auto",
+    objective: str | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    known: BatchMap | str | PathLike[str] | None = None,
+    save_map: str | PathLike[str] | None = None,
+    report: str | PathLike[str] | None = None,
+    return_map: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> Any:
+    """Map every batch to the `reference`, or without one to the batches' barycenter.
+
+    A frame or an array gives a corrected copy. AnnData gets the result beside what was read, and is
+    returned. A small batch, and a verdict other than good, earn a warning.
+
+    Args:
+        batch, labels, control: A column of the frame or of `obs`, or a value for each row. If
+            there are controls, the maps are learnt on those rows alone.
+        columns, ignore: What to correct, or to leave alone, as in `fit`.
+        layer, basis: In AnnData, read this layer, or this embedding in `obsm`, instead of X.
+        key_added: The new layer, by default "otmap", or embedding, by default "{basis}_otmap".
+        copy: Leave the AnnData as it is, and return a copy.
+        unbalanced, resolution, scale, bounds, objective, steps, seed: As in `fit`, for each batch.
+        transform: By default, the usual one for raw cytometry values. `"none"` is none.
+        known: An earlier map. Its batches are not fitted again, and new ones are added to it.
+        save_map, report: Files for the `BatchMap`, and for a page about the correction.
+        return_map: Return the result and the `BatchMap`.
+        workers, scheduler: Local processes, or a Dask client or its scheduler's address.
+    """
+    for path in (save_map, report):
+        if path is not None:
+            check_output(path)
+    known = earlier_map(known)
+    annotated = hasattr(data, "obs") and hasattr(data, "obsm")
+    require(
+        annotated or layer is basis is key_added is None, "layer, basis and key_added need AnnData."
+    )
+    about = data.obs if annotated else data if isinstance(data, pd.DataFrame) else None
+    roles = [
+        _per_row(about, each, role)
+        for each, role in ((batch, "batch"), (labels, "labels"), (control, "control"))
+    ]
+    table = _matrix(data, layer, basis) if annotated else data
+    names = columns if known is None else known.columns
+    if is_named(table):
+        taken = [
+            each for each in (batch, labels, control) if isinstance(each, str) and not annotated
+        ]
+        if known is None:
+            names = _chosen(table.drop(columns=taken), columns, ignore, annotated)
+        places = select_columns(table, names or [], "data")
+    values = as_tensor(table[places] if is_named(table) else table, "data").detach().cpu()
+    require(values.ndim == 2, f"The data has shape {tuple(values.shape)}. Give one point a row.")
+    check_limit(
+        "Dimensions", values.shape[1], MAX_DIMENSIONS, "Use an embedding, as in basis='X_pca'."
+    )
+    check_finite(values, "data", names)
+
+    choices = Choices(objective, steps, transform, scale, bounds, unbalanced, resolution, seed)
+    with workspace(None, False, workers, scheduler, progress, _warn) as (batches, runner):
+        _collect(batches, values.numpy(), seed, *roles)
+        reference = None if reference is None else spellings([reference], 1, "", "batches")[1][0]
+        result = learn(batches, names, reference, choices, runner, known)
+        result.info.setdefault("batch_column", batch if isinstance(batch, str) else None)
+        if report is not None:
+            from otmap.correction.report import write_report
+
+            write_report(Path(report), result, batches)
+    if save_map is not None:
+        result.save(save_map)
+    for row in summary(result):
+        if row["batch"] in batches.sizes and (row["small"] or not row["passed"]):
+            stiff = " has few cells, and got a stiffer map" * row["small"]
+            _warn(f"The batch '{row['batch']}'{stiff}: {row['verdict']}")
+    with single_threaded_kernels():
+        moved = result(values.numpy(), roles[0])
+    if isinstance(table, pd.DataFrame):
+        corrected = table.copy()
+        corrected[places if is_named(table) else list(table)] = moved
+    else:
+        corrected = table.new_tensor(moved) if hasattr(table, "new_tensor") else moved
+    if annotated:
+        corrected = _annotated(data.copy() if copy else data, corrected, basis, key_added)
+    return (corrected, result) if return_map else corrected
+
+
+def earlier_map(known: Any) -> BatchMap | None:
+    found = known if known is None or isinstance(known, BatchMap) else load(known)
+    require(isinstance(found, BatchMap | None), f"{known} is a single map, not one from correct.")
+    return found
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, OtmapWarning, stacklevel=3)
+
+
+def _per_row(about: pd.DataFrame | None, given: Any, role: str) -> Any:
+    if not isinstance(given, str):
+        return given
+    if about is None:
+        raise DataError(f"An array has no column '{given}'. Give {role} a value for each row.")
+    return about[select_columns(about, [given], "data")[0]]
+
+
+def _matrix(data: Any, layer: str | None, basis: str | None) -> pd.DataFrame:
+    require(layer is None or basis is None, "Give layer or basis, not both.")
+    group, key = (data.layers, layer) if basis is None else (data.obsm, basis)
+    if key is not None and key not in group:
+        raise DataError(f"The AnnData has no '{key}'. {did_you_mean(key, map(str, group))}")
+    matrix = data.X if key is None else group[key]
+    require(matrix is not None, "The AnnData has no X. Give layer or basis.")
+    if isinstance(matrix, pd.DataFrame):
+        return matrix
+    check_limit("Columns", matrix.shape[1], 2 * MAX_DIMENSIONS, "Use an embedding: basis='X_pca'.")
+    matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+    names = (
+        data.var_names if basis is None else [f"{basis}_{j + 1}" for j in range(matrix.shape[1])]
+    )
+    return pd.DataFrame(
+        matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix), columns=names
+    )
+
+
+def _chosen(
+    table: pd.DataFrame, columns: Sequence[str] | None, ignore: Sequence[str], annotated: bool
+) -> list[str]:
+    if annotated and columns is None:
+        # As on disk, every variable is a measurement but for an instrument's own records.
+        own = [str(name) for name in table]
+        idle = bookkeeping(own, with_time=True)
+        columns = [name for j, name in enumerate(own) if j not in idle and name not in ignore]
+    listed = [columns] if isinstance(columns, str) else columns
+    return choose_columns({"data": table}, listed, [ignore] if isinstance(ignore, str) else ignore)[
+        0
+    ]
+
+
+def _collect(
+    batches: Batches, values: np.ndarray, seed: int, batch: Any, labels: Any, control: Any
+) -> None:
+    codes, names = spellings(batch, len(values), "data", "batches")
+    own = np.array(names)[codes]
+    if (own == "").any():
+        raise DataError(f"The batch is missing in row {(own == '').argmax() + 1}. Give it a value.")
+    cells = Cells.of(values[:, :0], labels)
+    wanted = np.ones(len(values), bool)
+    if control is not None:
+        codes, marks = spellings(control, len(values), "data", "marks of a control")
+        wanted = np.array([is_control(mark, "control") for mark in marks])[codes]
+    for name in np.unique(own).tolist():
+        rows = np.flatnonzero((own == name) & wanted)
+        require(len(rows) > 0, f"The batch '{name}' has no control. Each batch needs one.")
+        some = np.random.default_rng(seed).permutation(rows)[: rows_to_learn_on(values.shape[1])]
+        batches.add(name, cells[some].at(values[some].astype(np.float64)), len(rows))
+
+
+def _annotated(data: Any, corrected: pd.DataFrame, basis: str | None, key: str | None) -> Any:
+    if basis is None:
+        data.layers[key or ADDED_KEY] = corrected.to_numpy()
+    else:
+        keeps_frame = isinstance(data.obsm[basis], pd.DataFrame)
+        data.obsm[key or f"{basis}_{ADDED_KEY}"] = (
+            corrected if keeps_frame else corrected.to_numpy()
+        )
+    return data

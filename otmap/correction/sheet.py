@@ -1,0 +1,115 @@
+"""Which file is of which batch, and which are controls: from the files' names, or a sheet."""
+
+import csv
+import io
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from otmap.errors import DataError, FileError
+from otmap.io.formats.detect import format_of, suffix_of
+from otmap.io.tables.table import extra, listed, quoted, reading, tidy
+from otmap.io.text.encoding import COMPRESSED, TextFile, to_utf8
+from otmap.samples.labels import spellings
+
+_YES = {"yes", "y", "true", "t", "1", "x", "control", "ctrl", "anchor", "ref", "reference", "wahr"}
+_NO = {"", "no", "n", "false", "f", "0", "-", "sample", "other", "falsch"}
+_TABLES = (".fcs", ".csv", ".tsv", ".parquet", ".h5ad", ".npy", ".xlsx")
+
+
+@dataclass(frozen=True)
+class Entry:
+    path: Path
+    #: None where a column of the file says.
+    batch: str | None
+    control: bool = True
+
+
+def is_control(mark: str, place: str) -> bool:
+    if (word := mark.lower()) not in _YES | _NO:
+        raise DataError(
+            f"{place}: {quoted(mark)} does not say if this is a control. Write yes or no."
+        )
+    return word in _YES
+
+
+def batch_name(text: object) -> str:
+    return spellings([text], 1, "", "batches")[1][0]
+
+
+def from_files(paths: Sequence[Path], by_column: bool) -> list[Entry]:
+    """One batch a file. A folder stands for the tables in it."""
+    files = [file for path in paths for file in (_tables_in(path) if path.is_dir() else [path])]
+    return _distinct([Entry(file, None if by_column else stem_of(file)) for file in files])
+
+
+def stem_of(path: Path) -> str:
+    return batch_name((path.with_suffix("") if path.suffix.lower() in COMPRESSED else path).stem)
+
+
+def from_sheet(sheet: Path) -> list[Entry]:
+    """A file's path counts from the sheet's folder, or else from the current one."""
+    if not sheet.is_file():
+        raise FileError(f"There is no sample sheet {sheet}. Check the name and the folder.")
+    with reading(sheet, "a sample sheet"):
+        rows = _rows(sheet)
+    start = next((k for k, (_, cells) in enumerate(rows) if _is_header(cells)), None)
+    if start is None:
+        raise FileError(
+            f"{sheet} needs a header with the columns file and batch, and maybe control."
+        )
+    header, entries = [cell.lower() for cell in rows[start][1]], []
+    for line, cells in rows[start + 1 :]:
+        row, place = dict(zip(header, cells, strict=False)), f"{sheet}, line {line}"
+        if not row.get("file") or not batch_name(row.get("batch", "")):
+            raise DataError(f"{place}: the file or its batch is missing. Fill it in.")
+        path = Path(row["file"])
+        tried = [sheet.parent / path, sheet.parent / row["file"].replace("\\", "/"), path]
+        path = next((each for each in tried if each.exists()), tried[0])
+        entries.append(
+            Entry(path, batch_name(row["batch"]), is_control(row.get("control", ""), place))
+        )
+    if not entries:
+        raise DataError(f"{sheet} lists no files.")
+    if not any(entry.control for entry in entries):
+        entries = [Entry(entry.path, entry.batch) for entry in entries]
+    return _distinct(entries)
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    return {"file", "batch"} <= {cell.lower() for cell in cells}
+
+
+def _rows(sheet: Path) -> list[tuple[int, list[str]]]:
+    """The rows that hold anything, with their lines. The table readers expect numbers."""
+    if format_of(sheet) == ".xlsx":
+        with sheet.open("rb") as file:
+            book = extra("openpyxl", "excel", sheet).load_workbook(file, data_only=True)
+        tables = [
+            [["" if v is None else str(v) for v in row] for row in own.values] for own in book
+        ]
+    else:
+        text = to_utf8(b"".join(TextFile(sheet, None).pieces(1 << 20)))[0].decode()
+        lines = io.StringIO(text, newline=None).readlines()
+        tables = [list(csv.reader(lines, delimiter=d, skipinitialspace=True)) for d in ",;\t| "]
+    tidied = [[[cell.strip("\ufeff").strip() for cell in row] for row in rows] for rows in tables]
+    rows = next((each for each in tidied if any(map(_is_header, each))), [])
+    return [(k, row) for k, row in enumerate(rows, 1) if any(row) and not row[0].startswith("#")]
+
+
+def _tables_in(folder: Path) -> list[Path]:
+    files = [f for f in sorted(folder.iterdir()) if f.is_file() and not f.name.startswith(".")]
+    for suffix in _TABLES:
+        if found := [file for file in files if suffix_of(file) == suffix]:
+            return found
+    raise FileError(f"The folder {folder} holds no tables.")
+
+
+def _distinct(entries: list[Entry]) -> list[Entry]:
+    names = Counter(tidy(entry.path.name).casefold() for entry in entries)
+    if twice := [str(e.path) for e in entries if names[tidy(e.path.name).casefold()] > 1]:
+        raise FileError(
+            f"These would have one name among the outputs: {listed(twice)}. Rename them."
+        )
+    return entries

@@ -1,0 +1,139 @@
+"""The maps of all the batches of an experiment, as one."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor, nn
+
+from otmap._version import __version__
+from otmap.errors import DataError, did_you_mean, require
+from otmap.samples.frames import columns_by_position, select_columns
+from otmap.samples.labels import spellings
+from otmap.transport.tensor_file import FORMAT_VERSION, write_tensors
+from otmap.transport.transport_map import TransportMap
+
+
+class BatchMap(nn.Module):
+    """Get one from `otmap.correct` or `otmap.load`. `self[name]` is one batch's `TransportMap`.
+
+    `anchor` is a sample of where the batches meet, to which a later batch can be mapped, and
+    `anchor_labels` are places in `info["labels"]`, or -1.
+    """
+
+    anchor: Tensor
+    anchor_labels: Tensor
+
+    def __init__(
+        self,
+        anchor: Tensor,
+        anchor_labels: Tensor,
+        columns: Sequence[str] | None,
+        reference: str | None,
+        info: dict[str, Any],
+    ) -> None:
+        super().__init__()
+        self.register_buffer("anchor", anchor)
+        self.register_buffer("anchor_labels", anchor_labels)
+        self.dim, self.columns = anchor.shape[1], None if columns is None else list(columns)
+        #: The batch that stays as it is, and so has no map.
+        self.reference = reference
+        self.info = info
+        self.maps = nn.ModuleList()
+        self._names: list[str] = []
+
+    @property
+    def batches(self) -> list[str]:
+        return [*([] if self.reference is None else [self.reference]), *self._names]
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        return self.info.get("reading", {})
+
+    def add(self, name: str, transport: TransportMap) -> None:
+        self._names.append(name)
+        self.maps.append(transport)
+
+    def __getitem__(self, batch: Any) -> TransportMap:
+        name = self.known(batch)
+        require(name != self.reference, f"'{name}' is the reference: it has no map.")
+        return self.maps[self._names.index(name)]  # type: ignore[return-value]
+
+    def known(self, batch: Any) -> str:
+        """A batch's name as the map spells it."""
+        if (name := spellings([batch], 1, "batch")[1][0]) not in self.batches:
+            raise DataError(
+                f"The map does not know the batch '{batch}'. {did_you_mean(name, self.batches)} "
+                "Add a new one with otmap correct --map (known=... in Python)."
+            )
+        return name
+
+    def forward(self, points: Any, batch: Any = None, *, t: float = 1.0) -> Any:
+        """`batch` is one name, or one for each row; by default, the frame's own column."""
+        moved = self.each(points, batch, lambda own, part: own.transport(part, t=t), self._unmoved)
+        if not isinstance(points, pd.DataFrame):
+            return moved
+        frame = points.copy()
+        frame[self._labels(points)] = moved
+        return frame
+
+    def shared_mass(self, points: Any, batch: Any = None) -> np.ndarray:
+        """As `TransportMap.shared_mass`. The reference's points have 1."""
+        return self.each(points, batch, TransportMap.shared_mass, lambda part: np.ones(len(part)))
+
+    def unshared(self, points: Any, batch: Any = None) -> np.ndarray:
+        return self.each(
+            points, batch, TransportMap.unshared, lambda part: np.zeros(len(part), bool)
+        )
+
+    def each(
+        self,
+        points: Any,
+        batch: Any,
+        function: Callable[[TransportMap, np.ndarray], np.ndarray],
+        for_reference: Callable[[np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """`function(map, its rows)` for each batch, in the order of the rows."""
+        if isinstance(points, pd.DataFrame):
+            if batch is None and (column := self.info.get("batch_column")):
+                batch = points[select_columns(points, [column], "input")[0]]
+            points = points[self._labels(points)].to_numpy(na_value=np.nan)
+        values = np.asarray(points.detach().cpu() if isinstance(points, Tensor) else points)
+        require(batch is not None, f"Say which batch this is: {', '.join(self.batches)}.")
+        codes, names = np.zeros(len(values), int), [batch]
+        if np.ndim(batch):
+            codes, names = spellings(batch, len(values), "input", "batches")
+        result = for_reference(values)
+        for code in np.unique(codes):
+            if (name := self.known(names[code])) != self.reference:
+                result[codes == code] = function(self[name], values[codes == code])
+        return result
+
+    def save(self, path: str | PathLike[str]) -> None:
+        write_tensors(path, self.state_dict(), self.header())
+
+    def header(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "otmap_version": __version__,
+            "dim": self.dim,
+            "columns": self.columns,
+            "reference": self.reference,
+            "anchor_rows": len(self.anchor),
+            "batches": {name: self[name].header() for name in self._names},
+            "info": self.info,
+        }
+
+    def __repr__(self) -> str:
+        return f"BatchMap(dim={self.dim}, batches={self.batches}, reference={self.reference!r})"
+
+    def _labels(self, frame: pd.DataFrame) -> list[Any]:
+        if self.columns is None:
+            return columns_by_position(frame, self.dim, [self.info.get("batch_column", "")])
+        return select_columns(frame, self.columns, "input")
+
+    @staticmethod
+    def _unmoved(values: np.ndarray) -> np.ndarray:
+        return values.astype(np.float32 if values.dtype == np.float32 else np.float64)
