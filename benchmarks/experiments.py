@@ -166,7 +166,7 @@ def Barycenter(rows):
 
 
 def large_files(folder, count):
-    """200,000 cells of twelve types in 30 mass channels, each file with its own drift and shares."""
+    """200,000 cells of twelve types in 30 channels; each file has its own drift and shares."""
     rng = np.random.default_rng(0)
     levels = np.where(rng.random((12, 30)) < 0.35, rng.uniform(2, 5, (12, 30)), 0.3)
     for number in range(count):

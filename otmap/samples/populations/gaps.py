@@ -18,7 +18,7 @@ _SURELY_JOINED, _SURELY_APART = 0.85, 0.02
 _PLACES = np.linspace(-1, 2, 61)
 _STEP = _PLACES[1] - _PLACES[0]
 
-#: Two rows of members in, the height of the pass between them out; for many pairs at once.
+#: One population's row of members and the rows of others in, the heights of the passes out.
 _Passes = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -76,7 +76,7 @@ def _joined(
 
     def measure(own: int, others: np.ndarray) -> None:
         if len(others := others[others >= known] if own < known else others):
-            first, second = members[[own] * len(others)], members[others]
+            first, second = members[[own]], members[others]
             # A sample that has more of both populations has more say.
             says = [np.minimum(first @ side.sizes, second @ side.sizes) for side in sides]
             heights = [meter(first, second) for meter in meters]
@@ -118,7 +118,7 @@ def _lowest_between(near: np.ndarray, far: np.ndarray) -> np.ndarray:
 def _modelled_passes(mixture: Mixture, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     line, offset = _lines(mixture, first, second)
     densities = []
-    for members in (first, second):
+    for members in (np.broadcast_to(first, second.shape), second):
         pair, part = members.nonzero()
         centres = (line[pair] * mixture.means[part]).sum(1, keepdims=True) + offset[pair]
         variances = (line[pair, None] @ mixture.covariances[part] @ line[pair, :, None])[
@@ -138,7 +138,7 @@ class _Counts:
     def __init__(self, mixture: Mixture, points: np.ndarray) -> None:
         self._mixture, self._points = mixture, points
         features = products(points)
-        self._memberships = normalised(mixture.log_densities(features))[0].T.astype(np.float32)
+        self._memberships = normalised(mixture.log_densities(features))[0].T.astype("f4", "C")
         # A line that was fitted to the points which it is tested on finds gaps in noise.
         self._odd = np.arange(len(points)) % 2 == 1
         self._halves = [
@@ -148,14 +148,16 @@ class _Counts:
 
     def __call__(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         passes = _modelled_passes(self._mixture, first, second)
-        for pair in np.flatnonzero(passes > _SURELY_APART):
-            members = np.array([first[pair], second[pair]])
-            weights = members.astype(np.float32) @ self._memberships
-            rows = np.flatnonzero(weights.sum(0) > 0.01)
-            if weights.sum(1).min() < 3:
+        unsure = np.flatnonzero(passes > _SURELY_APART)
+        lines = [_lines(half, first, second[unsure]) for half in self._halves]
+        own = self._memberships[first[0] > 0].sum(0)
+        for number, pair in enumerate(unsure):
+            weights = own, self._memberships[second[pair] > 0].sum(0)
+            if min(each.sum() for each in weights) < 3:
                 continue
-            lines = [_lines(half, members[:1], members[1:]) for half in self._halves]
-            places = [self._points[rows] @ line[0] + offset[0] for line, offset in lines]
+            rows = np.flatnonzero(weights[0] + weights[1] > 0.01)
+            points = self._points[rows]
+            places = [points @ line[number] + offset[number] for line, offset in lines]
             along = np.where(self._odd[rows], *places)
             near, far = (_histogram(along, each[rows]) for each in weights)
             passes[pair] = _lowest_between(near[None], far[None])[0]

@@ -74,7 +74,9 @@ class Mixture:
 
     def log_densities(self, features: np.ndarray) -> np.ndarray:
         """Of each part, times its share."""
-        return np.log(self.shares) + self.log_peaks - features @ self.coefficients / 2
+        weights = self.coefficients / -2
+        weights[0] += np.log(self.shares) + self.log_peaks
+        return features @ weights
 
     def steadied(self) -> Self:
         """With each covariance pulled toward the typical one, as far as its few points warrant."""
@@ -102,7 +104,11 @@ class Mixture:
         """The mean and covariance that the parts have together, under other weights."""
         weights = weights / weights.sum(-1, keepdims=True)
         mean = weights @ self.means
-        return mean, np.tensordot(weights, self.covariances + outer(self.means), 1) - outer(mean)
+        return mean, np.tensordot(weights, self._second_moments, 1) - outer(mean)
+
+    @cached_property
+    def _second_moments(self) -> np.ndarray:
+        return self.covariances + outer(self.means)
 
 
 def outer(vectors: np.ndarray) -> np.ndarray:
@@ -112,10 +118,12 @@ def outer(vectors: np.ndarray) -> np.ndarray:
 def normalised(log_densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's memberships, and the logarithm of its total density."""
     top = log_densities.max(1, keepdims=True)
+    memberships = log_densities - top
     # The floor keeps the products that follow clear of slow subnormal numbers.
-    memberships = np.exp(np.maximum(log_densities - top, -60))
+    np.exp(np.maximum(memberships, -60, out=memberships), out=memberships)
     total = memberships.sum(1, keepdims=True)
-    return memberships / total, (top + np.log(total))[:, 0]
+    memberships /= total
+    return memberships, (top + np.log(total))[:, 0]
 
 
 def k_means(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
