@@ -38,13 +38,15 @@ def test_the_tutorial_corrects_the_batch(command):
     run_python(page)
     for line in blocks(page, "sh"):
         assert command(*shlex.split(line)[1:]).code == 0
-    before, after, target = (
-        pd.read_csv(f"{name}.csv", dtype={"cell_id": str})
-        for name in ("day1_more", "corrected", "day2")
-    )
-    pd.testing.assert_frame_equal(after[["cell_id", "cell_type"]], before[["cell_id", "cell_type"]])
-    medians = [frame.groupby("cell_type")["CD3"].median() for frame in (before, after, target)]
-    assert (medians[1] - medians[2]).abs().max() < (medians[0] - medians[2]).abs().max() / 3
+    pairs = {"late": "late-corrected", "patient-wed": "corrected/patient-wed"}
+    for names in pairs.items():
+        before, after, target = (
+            pd.read_csv(f"{name}.csv", dtype={"cell_id": str}) for name in (*names, "control-mon")
+        )
+        others = ["cell_id", "cell_type"]
+        pd.testing.assert_frame_equal(after[others], before[others])
+        old, new, goal = (f.groupby("cell_type")["CD3"].median() for f in (before, after, target))
+        assert (new - goal).abs().max() < (old - goal).abs().max() / 3
     assert Path("check.png").stat().st_size > 10_000
 
 
