@@ -19,8 +19,8 @@ def export(
     inverse: Annotated[bool, typer.Option("--inverse", help="Export the inverse.")] = False,
     t: Annotated[float, typer.Option("--t", help="How far to go, from 0 to 1.")] = 1.0,
     size: Annotated[int, typer.Option(help="Points along each edge of a .cube.")] = CUBE_SIZE,
-    batch: BatchName = None,
     as_json: JsonFlag = False,
+    batch: BatchName = None,
 ) -> None:
     """Write a map as ONNX, or a colour map as a .cube look-up table."""
     suffix = output.suffix.lower()

@@ -14,8 +14,8 @@ from otmap.cli.training_options import print_bounds, print_method
 
 def info(
     map_file: Annotated[Path, typer.Argument(metavar="MAP", help="A .otmap file.")],
-    batch: BatchName = None,
     as_json: JsonFlag = False,
+    batch: BatchName = None,
 ) -> None:
     """Describe a saved map: what it takes, how it was made, and its diagnosis."""
     transport = otmap.load(map_file)

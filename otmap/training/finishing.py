@@ -12,7 +12,7 @@ from otmap.samples.bounds import spikes
 from otmap.samples.dataset import Dataset
 from otmap.samples.knots import matching_knots
 from otmap.samples.populations.census import Census
-from otmap.samples.populations.mixture import normalised, products
+from otmap.samples.populations.mixture import products
 from otmap.samples.resampling import weighted_order
 from otmap.transport.finish import Bounds, Finish, Marginals, SharedMass
 from otmap.transport.model import CHUNK_ROWS, Model
@@ -111,7 +111,7 @@ def _parts(
     memberships = np.vstack([each for _, each in classifier.part_memberships(x)])
     sizes, trusted = memberships.sum(0), belongs @ census.has_counterpart
     some = whole[np.random.default_rng(0).permutation(len(whole))[:CHUNK_ROWS]]
-    densities = normalised(parts.log_densities(products(view(some))))[1]
+    densities = parts.left_out_log_density(products(view(some)))
     rare, usual = np.quantile(densities, [0.001, 0.5])
     pulled = (parts.precisions @ parts.means[..., None])[..., 0]
     return {

@@ -71,6 +71,9 @@ def export_onnx(
     program.model.metadata_props["conditions"] = json.dumps(transport.conditions.to_json())
     for node in program.model.graph:
         node.metadata_props.clear()  # stack traces, with paths of this machine
+        for name, each in [*node.attributes.items()]:
+            if isinstance(each.value, bool):  # from older exporters; newer protobuf refuses it
+                node.attributes[name] = type(each)(name, each.type, int(each.value))
     from onnx.checker import check_model
 
     with atomic_output(path, check_model) as temporary:
@@ -120,9 +123,16 @@ def _encoded(transport: TransportMap, given: Tensor) -> Tensor:
 def _traced(function: Callable[..., Tensor], examples: tuple[Tensor, ...]) -> nn.Module:
     """Record the plain operations that run, which turns a potential's backward pass into some."""
     with torch.no_grad():
-        return make_fx(
+        traced = make_fx(
             function,
             decomposition_table=dict(core_aten_decompositions().items()),
             tracing_mode="symbolic",
             _allow_non_fake_inputs=True,
-        )(*examples).eval()
+        )(*examples)
+    for node in traced.graph.nodes:
+        # The exporter of torch 2.6 refuses a memory format, and takes an untyped range for floats.
+        node.kwargs = {key: value for key, value in node.kwargs.items() if key != "memory_format"}
+        if node.target is torch.ops.aten.arange.start_step:
+            node.update_kwarg("dtype", node.meta["val"].dtype)
+    traced.recompile()
+    return traced.eval()

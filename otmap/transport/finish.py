@@ -53,7 +53,12 @@ class Marginals(_Stored):
 
         columns = self.columns.long()
         new = by_condition(matched, self.conditions, condition, moved.index_select(1, columns))
-        return moved.scatter(1, columns.expand(moved.shape[0], -1), new)
+        # A scatter, in operations that every ONNX exporter has. The columns are in rising order.
+        every = torch.arange(moved.shape[1], device=moved.device)
+        places = (columns[:, None] < every).sum(0).clamp(max=len(columns) - 1)
+        return torch.where(
+            columns.index_select(0, places) == every, new.index_select(1, places), moved
+        )
 
 
 class SharedMass(_Stored):
@@ -82,7 +87,8 @@ class SharedMass(_Stored):
 
         def survey(k: int, start: Tensor) -> Tensor:
             seen, memberships = self._memberships(k, start)
-            apart = seen.square().sum(1, True) - 2 * seen @ self.means[k].T
+            # Older ONNX runtimes have a transposed product in single precision only.
+            apart = seen.square().sum(1, True) - 2 * (seen.float() @ self.means[k].float().T)
             pull = self.say[k] / (apart + self.means[k].square().sum(1) + 0.1).square()
             safe = start + pull / pull.sum(1, True) @ self.moves[k]
             trust = (memberships @ self.trusted[k][:, None] - _TRUST[0]) / (_TRUST[1] - _TRUST[0])

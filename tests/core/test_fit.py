@@ -164,8 +164,8 @@ def kill():
 
 @pytest.mark.parametrize(("name", "objective"), [("dpot", DPOT), ("auto", SemiDual)])
 def test_a_resumed_fit_equals_an_unbroken_one(name, objective, rng, tmp_path, monkeypatch):
-    x, y = rng.normal(size=(2600, 4)), rng.normal(size=(2600, 4)) ** 3
-    y = y @ np.linalg.qr(rng.normal(size=(4, 4)))[0]  # or mapping each column would be exact
+    x, y = rng.normal(size=(2600, 4)), rng.normal(size=(2600, 4))
+    y /= np.linalg.norm(y, axis=1, keepdims=True)  # a sphere, which only a network can reach
     options = {"steps": 18, "batch_size": 128, "checkpoint": tmp_path / "checkpoint"}
     calls = stopping(objective, -1, kill, monkeypatch)
     unbroken = otmap.fit(x, y, name, **options)

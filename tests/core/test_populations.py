@@ -186,3 +186,11 @@ def test_two_laboratories_with_shifted_shares(data_folder):
     assert "mixing" in balanced.diagnosis.flags
     assert left_within_types(x, y, unbalanced(x.points)) < 5
     assert left_within_types(x, y, balanced(x.points)) > 50
+
+
+def test_new_points_of_a_small_wide_sample_are_not_called_unshared(rng):
+    centres = 3 * rng.normal(size=(4, 30))
+    x, y, new = centres[rng.integers(4, size=(3, 500))] + rng.standard_t(6, size=(3, 500, 30))
+    transport = otmap.fit(x, y + 0.5, "gaussian", unbalanced=True, diagnose=False)
+    assert transport.unshared(new).mean() < 0.01
+    assert transport.unshared(new + 6).all()

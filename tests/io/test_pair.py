@@ -151,7 +151,7 @@ def test_a_control_group_is_shared_by_every_treatment(condition, save):
     assert pair.target_condition[condition].tolist() == frame[condition][FEW > 0].tolist()
 
 
-def test_conditions_on_both_sides_or_the_target_only(save):
+def test_conditions_on_both_sides_or_on_one(save):
     both = save(csv(POINTS.assign(k=FEW, site=[f"{v:02d}" for v in FEW])))
     selection = Selection(condition=["k", "site"])
     pair = read_pair(both, both, selection=selection)
@@ -159,8 +159,9 @@ def test_conditions_on_both_sides_or_the_target_only(save):
     assert pair.source_condition.site[0] == f"0{FEW[0]}"
     plain = save(csv(POINTS), "plain.csv")
     assert read_pair(plain, both, selection=selection).source_condition is None
-    with pytest.raises(DataError, match=r"plain\.csv has no column 'k'"):
-        read_pair(both, plain, selection=selection)
+    assert read_pair(both, plain, selection=selection).target_condition is None
+    with pytest.raises(DataError, match=r"has no column 'k'"):
+        read_pair(plain, plain, selection=selection)
 
 
 def test_subsampling_is_seeded_and_announced(save, small_chunks):

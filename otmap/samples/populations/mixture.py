@@ -78,6 +78,12 @@ class Mixture:
         weights[0] += np.log(self.shares) + self.log_peaks
         return features @ weights
 
+    def left_out_log_density(self, features: np.ndarray) -> np.ndarray:
+        """Of points that the mixture was fitted to, about as if it had not been."""
+        densities, squares = self.log_densities(features), features @ self.coefficients
+        leverage = normalised(densities)[0] * squares / (self.sizes + self.dim / 2)
+        return normalised(densities - squares * (1 / (1 - leverage.clip(0, 0.8)) - 1) / 2)[1]
+
     def steadied(self) -> Self:
         """With each covariance pulled toward the typical one, as far as its few points warrant."""
         typical, trust = self.typical_covariance, self.sizes / (self.sizes + 2 * self.dim)
