@@ -45,7 +45,6 @@ class Setting:
     unbalanced: bool = False
 
 
-@torch.no_grad()
 def diagnose_pairs(
     function: Function,
     gaussians: Sequence[Function],
@@ -55,7 +54,21 @@ def diagnose_pairs(
     setting: Setting | None = None,
 ) -> Diagnosis:
     """Diagnose `function` on pairs that it was not trained on, each beside its Gaussian map."""
-    rng, setting = np.random.default_rng(seed), setting or Setting()
+    setting = setting or Setting()
+    return examine(function, gaussians, pairs, labels, seed, setting)(setting.remedies)
+
+
+@torch.no_grad()
+def examine(
+    function: Function,
+    gaussians: Sequence[Function],
+    pairs: Sequence[Pair],
+    labels: Sequence[str],
+    seed: int,
+    setting: Setting,
+) -> Callable[[Remedies], Diagnosis]:
+    """The same, with the advice still open."""
+    rng = np.random.default_rng(seed)
     parts, faults, samples = [], [], []
     for pair, gaussian, label in zip(pairs, gaussians, labels, strict=True):
         most = int(_MATCH_ROWS / len(pairs) ** 0.5)
@@ -80,12 +93,16 @@ def diagnose_pairs(
     mean["points"] = sum(part["points"] for part in parts)
     mean |= _populations(function, pairs, setting, rng)
     traits = _traits(*(torch.cat(side).numpy() for side in zip(*samples, strict=True)))
-    flags, verdict = judge(mean | traits, faults, setting.remedies)
     shown = ("condition", "energy_distance", "identity", "gaussian", "noise_floor")
     by_condition = [{name: part[name] for name in shown} for part in parts if part["condition"]]
-    return Diagnosis.from_json(
-        mean | {"flags": flags, "verdict": verdict, "by_condition": by_condition}
-    )
+
+    def worded(remedies: Remedies) -> Diagnosis:
+        flags, verdict = judge(mean | traits, faults, remedies)
+        return Diagnosis.from_json(
+            mean | {"flags": flags, "verdict": verdict, "by_condition": by_condition}
+        )
+
+    return worded
 
 
 def _floor(shuffled: np.ndarray) -> float:

@@ -24,6 +24,10 @@ class Soap(torch.optim.Optimizer):
     ) -> None:
         super().__init__(weights, {"lr": lr, "betas": betas, "weight_decay": weight_decay})
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """The inherited one imports torch's compiler, which costs seconds and 100 MB."""
+        self.param_groups.append(self.defaults | param_group)
+
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         group = self.param_groups[0]

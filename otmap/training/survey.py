@@ -1,11 +1,11 @@
 """A fit's data with what is known of its populations, and the diagnosis of its maps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from otmap.errors import DataError
-from otmap.evaluation.diagnosis import Setting, diagnose_pairs
+from otmap.evaluation.diagnosis import Setting, examine
 from otmap.evaluation.strata import restratified
 from otmap.evaluation.verdict import Remedies
 from otmap.interfaces.batch import Pair
@@ -27,7 +27,7 @@ class Survey:
         self._data, self._settings, self.pairs = data, settings, data.pairs
         self._choosing = choosing
         self._censuses: Sequence[Census] = ()
-        self._diagnoses: dict[Model, Diagnosis | None] = {}
+        self._examined: dict[Model, Callable[[Remedies], Diagnosis] | None] = {}
         if settings.unbalanced or settings.diagnose or choosing:
             self._censuses = take_censuses(
                 data.pairs,
@@ -48,14 +48,17 @@ class Survey:
         self, fold: Fold, model: Model, remedies: Remedies | None = None
     ) -> Diagnosis | None:
         """On the fold's held-out part, or None if that is too small. `remedies` shape the words."""
-        known = self._diagnoses.get(model)
-        if known is not None and known.passed:
-            return known
+        if model not in self._examined:
+            self._examined[model] = self._examine(fold, model)
+        worded = self._examined[model]
+        return None if worded is None else worded(remedies or Remedies())
+
+    def _examine(self, fold: Fold, model: Model) -> Callable[[Remedies], Diagnosis] | None:
         data, whole = self._data, self._finished(model, fold.train, inverse=False)
         setting = Setting(
             whole.unfinished,
             data.columns,
-            remedies or Remedies(),
+            Remedies(),
             [data.pairs[place] for place in fold.places],
             [self._censuses[place] for place in fold.places],
             self._settings.unbalanced,
@@ -67,11 +70,9 @@ class Survey:
         ]
         titles = [data.conditions.spell(pair.condition) for pair in fold.held_out]
         try:
-            found = diagnose_pairs(whole, gaussians, parts, titles, self._settings.seed, setting)
+            return examine(whole, gaussians, parts, titles, self._settings.seed, setting)
         except DataError:
-            found = None
-        self._diagnoses[model] = found
-        return found
+            return None
 
     def populations(self) -> list[dict[str, Any]]:
         """Each population's shares, for the map's record."""

@@ -194,3 +194,14 @@ def test_new_points_of_a_small_wide_sample_are_not_called_unshared(rng):
     transport = otmap.fit(x, y + 0.5, "gaussian", unbalanced=True, diagnose=False)
     assert transport.unshared(new).mean() < 0.01
     assert transport.unshared(new + 6).all()
+
+
+def test_populations_that_differ_in_their_zeros_are_not_called_strangers(rng):
+    levels = np.where(rng.random((6, 14)) < 0.4, 4.0, 0.2)
+    x, y = (
+        (levels[rng.choice(6, 2500, p=shares)] + rng.normal(offset, 0.4, (2500, 14))).clip(min=0)
+        for shares, offset in zip(rng.dirichlet([5] * 6, 2), (0.5, -0.6), strict=True)
+    )
+    found = otmap.fit(x, y, "gaussian", unbalanced=True).diagnosis
+    assert found.shared_mass < 0.95
+    assert "unshared" not in found.flags

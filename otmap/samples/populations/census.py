@@ -67,6 +67,8 @@ class Census:
     #: How alike the shared populations are on the two sides, from 0 to 1, and how far apart.
     overlap: float
     distance: float
+    #: Many families lie on their counterparts, whatever their shapes.
+    interlocked: bool
     #: All the mass is to be moved, whatever the shares.
     balanced: bool = False
 
@@ -107,7 +109,7 @@ class Census:
         covered = (self.shares @ self.has_counterpart).max() * self.weighs
         enough = self.shares.min(0).sum() >= _ENOUGH_SHARED or covered >= _COVERED
         alike = self.overlap >= _LEAST_OVERLAP and self.distance <= _FURTHEST
-        return bool(enough and (alike or self.names))
+        return bool(enough and (alike or self.interlocked or self.names))
 
     @property
     def shared_mass(self) -> float:

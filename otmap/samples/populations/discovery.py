@@ -25,6 +25,8 @@ _POINTS_OF_EACH_LABEL = 20
 _LOOSE_OVERLAP = 0.65
 #: Two populations that each one side lacks are one, if this much nearer than any other is.
 _ORPHAN_NEARNESS, _ORPHAN_RATIO = 0.6, 0.25
+#: So many families are not by chance this much nearer to their counterparts than to any other.
+_MANY_FAMILIES, _INTERLOCKED = 5, 0.35
 
 
 def take_census(
@@ -78,6 +80,7 @@ def take_census(
         np.eye(family.max() + 1)[family[belongs.argmax(0)]],
         overlap,
         distance,
+        _interlocked(aligned, np.eye(family.max() + 1)[family].T),
     )
 
 
@@ -164,3 +167,13 @@ def _likeness(sides: Sequence[Mixture], belongs: np.ndarray) -> tuple[float, flo
     distances += volumes[0] / 2 - (volumes[1] + volumes[2]) / 4
     overlap = np.minimum(sides[0].shares, sides[1].shares).sum() / shared.sum()
     return float(overlap), float(np.average(distances, weights=shared))
+
+
+def _interlocked(sides: Sequence[Mixture], members: np.ndarray) -> bool:
+    """Spikes of zeros give one population unlike shapes on the two sides, but not unlike places."""
+    shares = np.array([members @ side.shares for side in sides])
+    start, end = (side.whole(members * side.sizes)[0] for side in sides)
+    apart = np.linalg.norm(start[:, None] - end, axis=2)
+    others = (apart + np.diag([np.inf] * len(apart))).min(1)
+    near = (np.diag(apart) < _INTERLOCKED * others) & (shares.min(0) > 0.005)
+    return bool(near.sum() >= _MANY_FAMILIES and (shares @ near).max() >= 0.8)

@@ -10,6 +10,8 @@ import numpy as np
 #: No part is narrower than this variance, in columns of about unit variance.
 _NARROWEST = 1e-3
 _LLOYD_STEPS = 8
+#: From this dimension the products are most of the work and of the memory.
+_SINGLE_PRECISION_FROM = 26
 
 
 @cache
@@ -19,8 +21,15 @@ def _triangle(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 def products(points: np.ndarray) -> np.ndarray:
     """For each point: 1, its coordinates, and their products."""
-    first, second = _triangle(points.shape[1])
-    return np.hstack([np.ones((len(points), 1)), points, points[:, first] * points[:, second]])
+    count, dim = points.shape
+    kind = np.float32 if dim >= _SINGLE_PRECISION_FROM else np.float64
+    features = np.empty((count, (dim + 1) * (dim + 2) // 2), kind)
+    features[:, 0], features[:, 1 : 1 + dim] = 1, points
+    own, end = features[:, : 1 + dim].copy(), 1 + dim
+    for j in range(1, 1 + dim):
+        start, end = end, end + 1 + dim - j
+        np.multiply(own[:, j, None], own[:, j:], out=features[:, start:end])
+    return features
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class Mixture:
     @classmethod
     def of(cls, features: np.ndarray, memberships: np.ndarray) -> Self:
         """The moments of the points that `products` describes, with a column of weights a part."""
-        sums = memberships.T @ features
+        sums = (memberships.astype(features.dtype, copy=False).T @ features).astype(float)
         dim = int((np.sqrt(1 + 8 * features.shape[1]) - 3) / 2 + 0.5)
         sizes = sums[:, 0] + 1e-9
         means, second = sums[:, 1 : 1 + dim] / sizes[:, None], np.empty((len(sums), dim, dim))
@@ -76,7 +85,7 @@ class Mixture:
         """Of each part, times its share."""
         weights = self.coefficients / -2
         weights[0] += np.log(self.shares) + self.log_peaks
-        return features @ weights
+        return features @ weights.astype(features.dtype, copy=False)
 
     def left_out_log_density(self, features: np.ndarray) -> np.ndarray:
         """Of points that the mixture was fitted to, about as if it had not been."""

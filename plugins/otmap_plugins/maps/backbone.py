@@ -88,7 +88,9 @@ class Backbone(Map):
         require(activation in ACTIVATIONS, f"activation must be one of {', '.join(ACTIVATIONS)}.")
         self.has_potential = form == "gradient"
         self.register_buffer("gain", torch.ones(dim))
-        self.register_buffer("frequencies", torch.empty(dim, fourier).normal_(0, fourier_scale))
+        self.register_buffer("frequencies", torch.empty(dim, fourier))
+        if not self.gain.is_meta:  # where drawing imports torch's compiler
+            self.frequencies.normal_(0, fourier_scale)
         self.body = self.layers(
             dim + condition_dim + 2 * fourier, width, depth, ACTIVATIONS[activation]
         )
@@ -97,7 +99,7 @@ class Backbone(Map):
         if start == "glorot":
             for layer in (*layers, self.head):
                 nn.init.xavier_normal_(zeroed(layer).weight)
-        else:
+        elif not self.gain.is_meta:
             _sharpen(layers, dim + condition_dim)
         if self.has_potential:
             self.quadratic = zeroed(nn.Linear(dim, dim))
