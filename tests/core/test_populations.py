@@ -205,3 +205,15 @@ def test_populations_that_differ_in_their_zeros_are_not_called_strangers(rng):
     found = otmap.fit(x, y, "gaussian", unbalanced=True).diagnosis
     assert found.shared_mass < 0.95
     assert "unshared" not in found.flags
+
+
+def test_populations_with_large_shifts_of_their_own_are_paired():
+    rng = np.random.default_rng(1)
+    levels, sides = np.where(rng.random((10, 26)) < 0.35, rng.uniform(2, 5, (10, 26)), 0.3), []
+    for shares in rng.dirichlet([4] * 10, 2):
+        types = rng.choice(10, 3000, p=shares)
+        points = (levels[types] + rng.normal(0, 0.45, (3000, 26))) * rng.uniform(0.7, 1.4, 26)
+        sides.append(((points + rng.normal(0, 0.9, 26)).clip(min=0), np.bincount(types) / 3000))
+    (x, own), (y, other) = sides
+    transport = otmap.fit(x, y, "gaussian", unbalanced=True, diagnose=False)
+    assert transport.shared_mass(x).mean() == pytest.approx(np.minimum(own, other).sum(), abs=0.03)

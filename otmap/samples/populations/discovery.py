@@ -10,6 +10,7 @@ from otmap.samples.populations.alignment import Alignment, align
 from otmap.samples.populations.census import Census, Classifier
 from otmap.samples.populations.gaps import find_populations
 from otmap.samples.populations.joint import Joint
+from otmap.samples.populations.matching import Matching
 from otmap.samples.populations.mixture import Mixture, fit_mixture, k_means, part_count, products
 from otmap.samples.populations.seeds import barred_parts, seed_parts
 from otmap.samples.populations.view import Views, choose_views
@@ -23,10 +24,6 @@ _PARTS_ALONE, _STEPS_ALONE = 14, 12
 REPEATS = 3
 _POINTS_OF_EACH_LABEL = 20
 _LOOSE_OVERLAP = 0.65
-#: Two populations that each one side lacks are one, if this much nearer than any other is.
-_ORPHAN_NEARNESS, _ORPHAN_RATIO = 0.6, 0.25
-#: So many families are not by chance this much nearer to their counterparts than to any other.
-_MANY_FAMILIES, _INTERLOCKED = 5, 0.35
 
 
 def take_census(
@@ -57,14 +54,13 @@ def take_census(
     sides = [Mixture.mean_of([joint.sides[k] for joint, _ in fits]) for k in (0, 1)]
     owners = np.concatenate([owners for _, owners in fits])
     joint = fits[0][0]
-    aligned = sides[0], sides[1].moved(joint.matrix, joint.shift)
     few = [side[:_SHAPING] for side in seen]
     population, family = find_populations(sides, few, resolution, owners)
-    population = _reunited(aligned, population, len(present), views.units)
-    family = _reunited(aligned, family, 0, views.units)
+    matching = Matching(sides, start, joint, views.units)
+    population, family = matching.reunited(population, len(present)), matching.reunited(family, 0)
 
     belongs = np.eye(population.max() + 1)[population]
-    overlap, distance = _likeness(aligned, belongs)
+    overlap, distance = matching.likeness(belongs)
     if overlap < _LOOSE_OVERLAP and not len(present):
         # Shapes that differ this much leave the shares on either side of a shallow gap unknown.
         belongs = np.eye(family.max() + 1)[family]
@@ -80,7 +76,7 @@ def take_census(
         np.eye(family.max() + 1)[family[belongs.argmax(0)]],
         overlap,
         distance,
-        _interlocked(aligned, np.eye(family.max() + 1)[family].T),
+        matching.interlocked(family),
     )
 
 
@@ -133,47 +129,3 @@ def _fit(
     joint = start.updated(few, np.split(cells, [len(x)]), 0.0)
     joint = joint.refined(few, _TIED_STEPS, 0.0, barred).refined(few, _FREE_STEPS, barred=barred)
     return joint.refined(features, _FINISHING_STEPS, barred=barred_parts(labels, owners)), owners
-
-
-def _reunited(
-    sides: Sequence[Mixture], population: np.ndarray, labelled: int, units: np.ndarray
-) -> np.ndarray:
-    """Join the two halves of a population that has a large shift of its own."""
-    members = np.eye(population.max() + 1)[population].T
-    shares = [members @ side.shares for side in sides]
-    centres = [side.whole(members * side.sizes)[0] * units for side in sides]
-    apart = np.linalg.norm(centres[0][:, None] - centres[1], axis=2)
-    lone = [own * _ORPHAN_RATIO > other for own, other in (shares, shares[::-1])]
-    for i in np.flatnonzero(lone[0]):
-        for j in np.flatnonzero(lone[1]):
-            rest = np.setdiff1d(np.flatnonzero(shares[0] + shares[1] > 0.02), [i, j])
-            others = np.concatenate([apart[i, rest], apart[rest, j]])
-            near = len(rest) and apart[i, j] < _ORPHAN_NEARNESS * others.min()
-            if near and max(i, j) >= labelled:
-                population = np.where(population == max(i, j), min(i, j), population)
-    return np.unique(population, return_inverse=True)[1]
-
-
-def _likeness(sides: Sequence[Mixture], belongs: np.ndarray) -> tuple[float, float]:
-    """How well the shared populations lie on each other, once the linear map is applied.
-
-    The first figure is the overlap of their parts, and the second their Bhattacharyya distance.
-    """
-    shared = np.min([side.shares @ belongs for side in sides], axis=0) + 1e-12
-    (start, spread), (end, other) = (side.whole(belongs.T * side.sizes) for side in sides)
-    both, step = (spread + other) / 2, (end - start)[..., None]
-    volumes = [np.linalg.slogdet(each)[1] for each in (both, spread, other)]
-    distances = (step * np.linalg.solve(both, step)).sum((1, 2)) / 8
-    distances += volumes[0] / 2 - (volumes[1] + volumes[2]) / 4
-    overlap = np.minimum(sides[0].shares, sides[1].shares).sum() / shared.sum()
-    return float(overlap), float(np.average(distances, weights=shared))
-
-
-def _interlocked(sides: Sequence[Mixture], members: np.ndarray) -> bool:
-    """Spikes of zeros give one population unlike shapes on the two sides, but not unlike places."""
-    shares = np.array([members @ side.shares for side in sides])
-    start, end = (side.whole(members * side.sizes)[0] for side in sides)
-    apart = np.linalg.norm(start[:, None] - end, axis=2)
-    others = (apart + np.diag([np.inf] * len(apart))).min(1)
-    near = (np.diag(apart) < _INTERLOCKED * others) & (shares.min(0) > 0.005)
-    return bool(near.sum() >= _MANY_FAMILIES and (shares @ near).max() >= 0.8)
