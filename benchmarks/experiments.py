@@ -177,19 +177,20 @@ def large_files(folder, count):
         write_fcs(folder / f"{number:02}.fcs", raw, channels, [f"CD{j + 1}" for j in range(30)])
 
 
-@table(["20", "40"], ["seconds", "peak of all processes (MB)"])
+@table(["20", "40"], ["seconds", "peak memory (MB)", "sum of resident sizes (MB)"])
 def ManyFiles(count):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         large_files(folder, int(count))
-        start, peak = time.perf_counter(), 0
+        start, peak = time.perf_counter(), np.zeros(2)
         process = psutil.Popen(
             [sys.executable, "-m", "otmap", "correct", folder, "-o", folder / "out"]
         )
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(each.memory_info().rss for each in family))
-            time.sleep(0.25)
+                used = [each.memory_full_info() for each in family]
+                peak = np.maximum(peak, np.sum([(each.pss, each.rss) for each in used], axis=0))
+            time.sleep(1)
         assert process.returncode == 0
-        return time.perf_counter() - start, peak / 1e6
+        return time.perf_counter() - start, *(peak / 1e6)

@@ -36,7 +36,7 @@ class FitFlags:
     scale: Annotated[str | None, _flag(_FITTING, "'standard' gives columns equal say.")] = None
     bounds: Annotated[str, _flag(_FITTING, "auto, none, or such as CD3=0:.")] = "auto"
     objective: Annotated[str | None, _flag(_FITTING, "See `otmap list`.", metavar="SPEC")] = None
-    steps: Annotated[int | None, _flag(_FITTING, "Gradient steps. Default: 200.")] = None
+    steps: Annotated[int | None, _flag(_FITTING, "Gradient steps. Default: 100 to 200.")] = None
     seed: Annotated[int, _flag(_FITTING, "A seed repeats exactly.")] = 0
 
 

@@ -22,6 +22,8 @@ from otmap.transport.batch_map import BatchMap
 from otmap.transport.transport_map import TransportMap
 
 _OBJECTIVE, _STIFF, _STEPS = "auto[networks=1]", "gaussian", 200
+#: With more columns a step costs more and a network adds less, so there are up to half as many.
+_FEW_COLUMNS = 16
 #: The barycenter averages the errors of the first maps away, so many batches share these steps.
 _ROUGH_STEPS, _LEAST_ROUGH_STEPS, _ROUGH_ROWS = 400, 25, 6000
 #: Cells without a counterpart join the anchor if they are this share of their batch.
@@ -84,6 +86,7 @@ class _Fitter:
     ) -> None:
         self.batches, self.columns, self.choices, self._runner = batches, columns, choices, runner
         self._rows = rows_to_learn_on(batches.dim)
+        self._steps = int(_STEPS * np.clip(_FEW_COLUMNS / batches.dim, 0.5, 1))
         self._coordinates = Coordinates(batches.dim, choices.transform, choices.scale, columns)
         # Wrong options, and values that the transform cannot take, stop it before any training.
         settings = Settings(**self._settings(False))
@@ -131,7 +134,7 @@ class _Fitter:
         large = [name for name in self.batches if not self.batches.is_small(name)]
         names = large or list(self.batches)
         rounds = self.rounds(names, None) if len(names) > 1 else [names]
-        steps = max(_LEAST_ROUGH_STEPS, min(_STEPS, _ROUGH_STEPS // max(1, len(names) - 1)))
+        steps = max(_LEAST_ROUGH_STEPS, min(self._steps, _ROUGH_STEPS // max(1, len(names) - 1)))
         rough = {"effort": "rough", "inverse": True, "diagnose": False}
         rough |= {"steps": min(steps, self.choices.steps or steps)}
         rows = self._rows if len(names) <= 3 else _ROUGH_ROWS
@@ -155,7 +158,7 @@ class _Fitter:
         choices = self.choices
         return {
             "objective": _STIFF if small else choices.objective or _OBJECTIVE,
-            "steps": _STEPS if choices.steps is None else choices.steps,
+            "steps": self._steps if choices.steps is None else choices.steps,
             "seed": int(choices.seed),
             "unbalanced": choices.unbalanced,
             "resolution": choices.resolution,
