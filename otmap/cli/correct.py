@@ -120,7 +120,10 @@ def correct(
     from otmap.correction.objects import earlier_map
     from otmap.correction.sheet import batch_name, from_files, from_sheet, stem_of
 
-    entries = from_files(files or [], batch is not None) if samples is None else from_sheet(samples)
+    if samples is None:
+        entries = from_files(files or [], batch is not None)
+    else:
+        entries = from_sheet(samples, reading.encoding)
     earlier = earlier_map(known)
     require(
         len(entries) > 1 or batch is not None or earlier is not None,

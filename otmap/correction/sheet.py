@@ -48,12 +48,12 @@ def stem_of(path: Path) -> str:
     return batch_name((path.with_suffix("") if path.suffix.lower() in COMPRESSED else path).stem)
 
 
-def from_sheet(sheet: Path) -> list[Entry]:
+def from_sheet(sheet: Path, encoding: str | None = None) -> list[Entry]:
     """A file's path counts from the sheet's folder, or else from the current one."""
     if not sheet.is_file():
         raise FileError(f"There is no sample sheet {sheet}. Check the name and the folder.")
     with reading(sheet, "a sample sheet"):
-        rows = _rows(sheet)
+        rows = _rows(sheet, encoding)
     start = next((k for k, (_, cells) in enumerate(rows) if _is_header(cells)), None)
     if start is None:
         raise FileError(
@@ -81,7 +81,7 @@ def _is_header(cells: Sequence[str]) -> bool:
     return {"file", "batch"} <= {cell.lower() for cell in cells}
 
 
-def _rows(sheet: Path) -> list[tuple[int, list[str]]]:
+def _rows(sheet: Path, encoding: str | None) -> list[tuple[int, list[str]]]:
     """The rows that hold anything, with their lines. The table readers expect numbers."""
     if format_of(sheet) == ".xlsx":
         with sheet.open("rb") as file:
@@ -90,7 +90,7 @@ def _rows(sheet: Path) -> list[tuple[int, list[str]]]:
             [["" if v is None else str(v) for v in row] for row in own.values] for own in book
         ]
     else:
-        text = to_utf8(b"".join(TextFile(sheet, None).pieces(1 << 20)))[0].decode()
+        text = to_utf8(b"".join(TextFile(sheet, encoding).pieces(1 << 20)))[0].decode()
         lines = io.StringIO(text, newline=None).readlines()
         tables = [list(csv.reader(lines, delimiter=d, skipinitialspace=True)) for d in ",;\t| "]
     tidied = [[[cell.strip("\ufeff").strip() for cell in row] for row in rows] for rows in tables]

@@ -70,7 +70,8 @@ def examine(
     """The same, with the advice still open."""
     rng = np.random.default_rng(seed)
     parts, faults, samples = [], [], []
-    for pair, gaussian, label in zip(pairs, gaussians, labels, strict=True):
+    wholes = setting.wholes or pairs
+    for pair, whole, gaussian, label in zip(pairs, wholes, gaussians, labels, strict=True):
         most = int(_MATCH_ROWS / len(pairs) ** 0.5)
         x, y = unweighted(pair.x, pair.a, most, rng), unweighted(pair.y, pair.b, most, rng)
         if min(len(x), len(y)) < MIN_ROWS:
@@ -79,7 +80,7 @@ def examine(
         part = _match(mapped, gaussian(x, pair.condition_rows(len(x))), x, y, seed)
         part |= _optimality(setting.unfinished or function, pair, x)
         part["ks_distance"], found = check_marginals(
-            mapped.numpy(), y.numpy(), setting.columns, len(pairs)
+            mapped.numpy(), y.numpy(), setting.columns, len(pairs), whole.y.numpy()
         )
         parts.append(part | {"condition": label})
         faults += found

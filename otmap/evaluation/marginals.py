@@ -23,10 +23,20 @@ class Fault(NamedTuple):
 
 
 def check_marginals(
-    mapped: np.ndarray, target: np.ndarray, names: Sequence[str] | None, tests: int = 1
+    mapped: np.ndarray,
+    target: np.ndarray,
+    names: Sequence[str] | None,
+    tests: int = 1,
+    whole: np.ndarray | None = None,
 ) -> tuple[float, list[Fault]]:
-    """The largest KS distance of a column, and the faults. `tests` is how often this is asked."""
+    """The largest KS distance of a column, and the faults. `tests` is how often this is asked.
+
+    `whole` is the sample that `target` is part of: a bound that it breaks is none.
+    """
     bounds, faults, largest = natural_bounds(target), [], 0.0
+    if whole is not None:
+        bounds[0, whole.min(0) < bounds[0]] = -np.inf
+        bounds[1, whole.max(0) > bounds[1]] = np.inf
     rarity = np.log(2 * tests * target.shape[1] / _FALSE_ALARMS)
     noise = 1 / len(mapped) + 1 / len(target)
     for j, (own, wanted) in enumerate(zip(mapped.T, target.T, strict=True)):

@@ -132,3 +132,12 @@ def test_a_matching_line_never_falls(x, y):
     knots = torch.tensor(matching_knots(np.array(x, float), np.array(y, float), 16))[None]
     mapped = broken_line(torch.linspace(-10, 10, 201).double()[:, None], knots)
     assert (mapped.diff(dim=0) >= -1e-9).all()
+
+
+def test_a_bound_that_only_the_held_out_targets_keep_is_no_fault(rng):
+    from otmap.evaluation.marginals import check_marginals
+
+    mapped, target = rng.gamma(2, size=(2, 3000, 1))
+    mapped[:60] = -0.01
+    assert [fault.kind for fault in check_marginals(mapped, target, None)[1]] == ["bound"]
+    assert check_marginals(mapped, target, None, whole=np.vstack([target, [[-1]]]))[1] == []

@@ -195,3 +195,11 @@ def test_the_report_is_whole_and_users_text_stays_text(cells, command):
     assert page.count("<script>") == 1 and "<b>" not in page
     assert "&lt;script&gt;$x^" in page and "&lt;b&gt;T" in page and "label agreement after" in page
     assert page.count('src="data:image/png') == page.count("src=") == 4
+
+
+def test_a_sheet_is_read_in_a_given_encoding(tmp_path):
+    from otmap.correction.sheet import from_sheet
+
+    (sheet := tmp_path / "sheet.csv").write_text("file,batch\nкровь.fcs,среда", "cp1251")
+    (entry,) = from_sheet(sheet, "cp1251")
+    assert (entry.path.name, entry.batch) == ("кровь.fcs", "среда")
