@@ -200,6 +200,6 @@ def test_the_report_is_whole_and_users_text_stays_text(cells, command):
 def test_a_sheet_is_read_in_a_given_encoding(tmp_path):
     from otmap.correction.sheet import from_sheet
 
-    (sheet := tmp_path / "sheet.csv").write_text("file,batch\nкровь.fcs,среда", "cp1251")
+    (sheet := tmp_path / "sheet.csv").write_text("file,batch\nщи.fcs,шлифы", "cp1251")
     (entry,) = from_sheet(sheet, "cp1251")
-    assert (entry.path.name, entry.batch) == ("кровь.fcs", "среда")
+    assert (entry.path.name, entry.batch) == ("щи.fcs", "шлифы")
