@@ -9,6 +9,9 @@ from hypothesis import settings
 
 from otmap.cli import main
 
+# Without this, anndata refuses to write the strings of pandas 3.
+os.environ["ANNDATA_ALLOW_WRITE_NULLABLE_STRINGS"] = "1"
+
 settings.register_profile("otmap", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("otmap")
 

@@ -115,7 +115,7 @@ def test_anndata_changes_one_matrix_only(kind, where, tmp_path, shift):
         assert scipy.sparse.issparse(values) == scipy.sparse.issparse(matrix)
         expected = POINTS + 0.5 * (name == next(iter(where), None))
         np.testing.assert_array_equal(scipy.sparse.csr_matrix(values).toarray(), expected)
-    pd.testing.assert_frame_equal(result.obs, obs)
+    pd.testing.assert_frame_equal(result.obs, anndata.read_h5ad(path).obs)
     assert result.uns == {"k": 1}
 
 
