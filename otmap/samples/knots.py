@@ -79,6 +79,7 @@ def by_condition(
     """`function(k, *rows)`, where k is the row of `trained` that is nearest to each condition."""
     if condition is None or len(trained) == 1 or (not is_traced(rows[0]) and not len(rows[0])):
         return function(0, *rows)
+    trained = trained.float()  # older ONNX runtimes have no transposed product in float64
     nearest = (trained.square().sum(1) - 2 * condition.to(trained) @ trained.T).argmin(1)
     if is_traced(rows[0]) or rows[0].is_meta:
         parts = (function(k, *rows) * (nearest == k)[:, None] for k in range(len(trained)))
