@@ -9,7 +9,7 @@ CONDITION_REACH = 1.5
 
 def condition_features(condition: Tensor, terms: Tensor) -> Tensor:
     """One column for each term `(column, knot, power)`: max(condition - knot, 0) ** power."""
-    values = condition.clamp(-CONDITION_REACH, CONDITION_REACH)[:, terms[:, 0].long()]
+    values = condition.clamp(-CONDITION_REACH, CONDITION_REACH).index_select(1, terms[:, 0].long())
     return (values - terms[:, 1]).clamp(min=0) ** terms[:, 2]
 
 
