@@ -92,7 +92,9 @@ def plates(folder, rng):
         for well, points in enumerate(batch_peers.split(measured, [c.types for c in own])):
             name = f"p{plate}w{well}.fcs"
             raw = COFACTOR * np.sinh(points / LEVELS)
-            write_fcs(folder / name, raw, [f"FL{j}-A" for j in range(7)], MARKERS)
+            raw = np.c_[raw, np.arange(len(raw))]  # cytonormpy needs a time channel
+            channels = [*(f"FL{j}-A" for j in range(7)), "Time"]
+            write_fcs(folder / name, raw, channels, [*MARKERS, "Time"])
             wells[name] = own[well].types
             lines.append(f"{name},{plate},{'no' if well else 'yes'}")
     (folder / "samples.csv").write_text("\n".join(lines))
@@ -103,7 +105,7 @@ def plate_figures(folder, wells, prefix=""):
     import flowio
 
     def read(name):
-        raw = flowio.FlowData(folder / f"{prefix}{name}").as_array()
+        raw = flowio.FlowData(folder / f"{prefix}{name}").as_array()[:, :7]
         return Cells(LEVELS * np.arcsinh(raw / COFACTOR), wells[name])
 
     reference = Cells(

@@ -63,7 +63,7 @@ class BatchMap(nn.Module):
 
     def known(self, batch: Any) -> str:
         """A batch's name as the map spells it."""
-        if (name := spellings([batch], 1, "batch")[1][0]) not in self.batches:
+        if (name := spellings([batch], 1, "input", "batches")[1][0]) not in self.batches:
             raise DataError(
                 f"The map does not know the batch '{batch}'. {did_you_mean(name, self.batches)} "
                 "Add a new one with otmap correct --map (known=... in Python)."

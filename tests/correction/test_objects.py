@@ -134,3 +134,11 @@ def test_anndata_gets_its_result_under_a_new_key(options, place, key, experiment
 def test_bad_input_names_its_cause(change, options, message, experiment):
     with pytest.raises(otmap.OtmapError, match=message):
         otmap.correct(experiment.assign(**change), columns=ABC, **options)
+
+
+def test_minus_one_names_a_batch(rng):
+    names = np.repeat([1, -1], 50)
+    points = rng.normal(size=(100, 2)) + 4 * names[:, None]
+    with pytest.warns(otmap.OtmapWarning):
+        corrected = otmap.correct(points, names, 1)
+    assert corrected[50:].mean() == pytest.approx(4, abs=0.5)
