@@ -20,22 +20,7 @@ def info(
     """Describe a saved map: what it takes, how it was made, and its diagnosis."""
     transport = otmap.load(map_file)
     if batch is None and isinstance(transport, otmap.BatchMap):
-        from otmap.correction.learning import summary
-
-        shown = {
-            "columns": transport.columns,
-            "reference": transport.reference,
-            **transport.info["choices"],
-        }
-        if as_json:
-            print_json(shown | {"batches": summary(transport)})
-        else:
-            say(f"Maps of {len(transport.batches)} batches in {transport.dim} dimensions.")
-            say(
-                f"Columns: {', '.join(transport.columns or ['by position'])}."
-                f" Transform: {shown['transform'] or 'none'}."
-            )
-            print_batches(summary(transport))
+        _describe_batches(transport, as_json)
         return
     transport = one_map(transport, batch)
     header = transport.header() | {"format_version": transport.format_version}
@@ -54,3 +39,17 @@ def info(
     say(f"Seed {transport.info['seed']}, format version {header['format_version']}.")
     if transport.diagnosis:
         say(str(transport.diagnosis))
+
+
+def _describe_batches(maps: "otmap.BatchMap", as_json: bool) -> None:
+    from otmap.correction.learning import summary
+
+    choices = maps.info["choices"]
+    if as_json:
+        shown = {"columns": maps.columns, "reference": maps.reference, **choices}
+        print_json(shown | {"batches": summary(maps)})
+        return
+    say(f"Maps of {len(maps.batches)} batches in {maps.dim} dimensions.")
+    columns = ", ".join(maps.columns or ["by position"])
+    say(f"Columns: {columns}. Transform: {choices['transform'] or 'none'}.")
+    print_batches(summary(maps))

@@ -130,7 +130,10 @@ class _Fitter:
         return anchor, maps
 
     def barycenter(self) -> Cells:
-        """Bring all cells to one batch, then to the mean of their places in every batch."""
+        """One batch's cells, at the mean of their places in every batch.
+
+        Cells pooled from all the batches would carry the first maps' errors as false populations.
+        """
         large = [name for name in self.batches if not self.batches.is_small(name)]
         names = large or list(self.batches)
         rounds = self.rounds(names, None) if len(names) > 1 else [names]
@@ -138,18 +141,14 @@ class _Fitter:
         rough = {"effort": "rough", "inverse": True, "diagnose": False}
         rough |= {"steps": min(steps, self.choices.steps or steps)}
         rows = self._rows if len(names) <= 3 else _ROUGH_ROWS
-        _, maps = self.grown(
+        anchor, maps = self.grown(
             rounds, lambda some, anchor: self._fit("meeting", some, anchor, rows, rough)
         )
+        anchor = anchor[: self._rows]
         with single_threaded_kernels():
-            parts = []
-            for name in names:
-                cells = self.batches[name][: -(-self._rows // min(len(names), 64))]
-                parts.append(cells.at(_moved(maps[name], cells.points)) if name in maps else cells)
-            pooled = Cells.joined(parts)[: self._rows]
-            places = (_moved(each, pooled.points, inverse=True) for each in maps.values())
-            mean = sum(map(self._encoded, places), self._encoded(pooled.points)) / len(names)
-            return pooled.at(self._coordinates.untransformed(torch.from_numpy(mean)).numpy())
+            places = (_moved(each, anchor.points, inverse=True) for each in maps.values())
+            mean = sum(map(self._encoded, places), self._encoded(anchor.points)) / len(names)
+            return anchor.at(self._coordinates.untransformed(torch.from_numpy(mean)).numpy())
 
     def _encoded(self, points: np.ndarray) -> np.ndarray:
         return self._coordinates.transformed(torch.from_numpy(points)).numpy()

@@ -1,7 +1,7 @@
 """Say how far a map can be trusted, from held-out points alone."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,6 @@ class Setting:
     #: The map before its finish, which is what can be optimal.
     unfinished: Function | None = None
     columns: Sequence[str] | None = None
-    remedies: Remedies = field(default_factory=Remedies)
     #: For each pair, the one that it was taken from, with the user's weights, and its census.
     wholes: Sequence[Pair] = ()
     censuses: Sequence[Census] = ()
@@ -52,10 +51,11 @@ def diagnose_pairs(
     labels: Sequence[str],
     seed: int = 0,
     setting: Setting | None = None,
+    remedies: Remedies | None = None,
 ) -> Diagnosis:
     """Diagnose `function` on pairs that it was not trained on, each beside its Gaussian map."""
-    setting = setting or Setting()
-    return examine(function, gaussians, pairs, labels, seed, setting)(setting.remedies)
+    worded = examine(function, gaussians, pairs, labels, seed, setting or Setting())
+    return worded(remedies or Remedies())
 
 
 @torch.no_grad()

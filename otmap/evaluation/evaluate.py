@@ -57,20 +57,20 @@ def evaluate(
             transport.coordinates,
         )
         remedies = Remedies.of(transport.info, coordinates.transform.name, coordinates.scaling)
-        setting = Setting(
-            _on_host(transport, transport.model.unfinished), transport.columns, remedies
-        )
+        setting = Setting(_on_host(transport, transport.model.unfinished), transport.columns)
+        resolution = transport.info.get("resolution", 1.0)
         unbalanced = transport.unbalanced if unbalanced is None else unbalanced
     else:
         data = prepare(source, target)
         wholes, names, conditions = data.pairs, list(data.label_names), Conditions()
         function, setting = _on_arrays(transport), Setting(columns=data.columns)
-    censuses = take_censuses(wholes, names, seed, 1.0, thorough=bool(unbalanced))
+        remedies, resolution = Remedies(), 1.0
+    censuses = take_censuses(wholes, names, seed, resolution, thorough=bool(unbalanced))
     pairs = list(map(shared_part, wholes, censuses)) if unbalanced else wholes
     setting = replace(setting, wholes=wholes, censuses=censuses, unbalanced=bool(unbalanced))
     gaussians = [_gaussian(transport, pair) for pair in pairs]
     titles = [conditions.spell(pair.condition) for pair in pairs]
-    diagnosis = diagnose_pairs(function, gaussians, pairs, titles, seed, setting)
+    diagnosis = diagnose_pairs(function, gaussians, pairs, titles, seed, setting, remedies)
     if picture is not None:
         _draw(picture, function, wholes, setting.columns)
     return diagnosis

@@ -33,6 +33,13 @@ def finished(
     return Model(model.preconditioner, model.network, back, *finishes)
 
 
+def encoded(bounds: np.ndarray, data: Dataset) -> Tensor:
+    """In the cost's coordinates. An end beyond the transform's own domain limits nothing."""
+    given = torch.from_numpy(bounds)
+    ends = torch.where(given.isinf(), given, data.coordinates.encode(given))
+    return ends.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+
+
 @torch.no_grad()
 def _finish(
     model: Model, pairs: Sequence[Pair], data: Dataset, censuses: Sequence[Census], inverse: bool
@@ -58,12 +65,9 @@ def _finish(
     )
     finish = Finish()
     if data.bounds is not None:
-        given = torch.from_numpy(data.bounds[side])
-        # An end beyond the transform's own domain limits nothing.
-        encoded = torch.where(given.isinf(), given, data.coordinates.encode(given))
-        encoded = encoded.nan_to_num(-torch.inf, torch.inf, -torch.inf)
-        finish.bounds = Bounds(given=given, encoded=encoded) if given.isfinite().any() else None
-        finish.marginals = _marginals(images, goals, encoded.numpy(), conditions)
+        given, ends = torch.from_numpy(data.bounds[side]), encoded(data.bounds[side], data)
+        finish.bounds = Bounds(given=given, encoded=ends) if given.isfinite().any() else None
+        finish.marginals = _marginals(images, goals, ends.numpy(), conditions)
     if censuses:
         whole = [(pair.x, pair.y)[side].numpy() for pair in data.pairs]
         parts = [_parts(*each, side) for each in zip(censuses, whole, starts, images, strict=True)]

@@ -186,8 +186,9 @@ def fit_dataset(
             with seeded(context.seed):
                 choice = salvage(checkpoint, pairs, settings, task)
         else:
+            spiked = len(candidates) > 1 and survey.spiked
             spent, judge = perf_counter() - started, survey.diagnose if settings.diagnose else None
-            choice = select(candidates, pairs, settings, context, monitor, spent, judge)
+            choice = select(candidates, pairs, settings, context, monitor, spent, judge, spiked)
         transport = _assemble(choice, survey, data, settings)
         if settings.diagnose and choice.witness is not None:
             context.progress.update("diagnosing", 1.0)
@@ -232,6 +233,7 @@ def _assemble(choice: Choice, survey: Survey, data: Dataset, settings: Settings)
         "history": outcome.history,
         "refitted": choice.refitted,
         "hurried": settings.time is not None or settings.steps is not None,
+        "resolution": float(settings.resolution),
         "bounded": data.bounds is not None,
     }
     if settings.unbalanced:

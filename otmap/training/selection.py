@@ -92,8 +92,12 @@ def select(
     monitor: Monitor | None,
     spent: float,
     judge: Judge | None = None,
+    spiked: bool = False,
 ) -> Choice:
-    """`candidates` come with their shares of the time, of which `spent` seconds are gone."""
+    """`candidates` come with their shares of the time, of which `spent` seconds are gone.
+
+    `spiked` says that every map will be finished column by column.
+    """
     first = candidates[0][0]
     several = len(candidates) > 1
     scored = several or (first.recipe.early_stopping and first.recipe.steps > 0)
@@ -128,6 +132,8 @@ def select(
 
     best, reason = _choose(trials) if several else (trials[0], "")
     if several and judge is not None and not context.interrupted:
+        if spiked and best is not trials[0] and not best.method.recipe.steps:
+            best, reason = _rematched(best, reason, trials, partial(judge, folds[0]))
         best, reason = _vetted(best, reason, trials, partial(judge, folds[0]))
     method, outcome = best.method, best.outcomes[0]
     choice = Choice(method, outcome, trials, reason, (folds[0], outcome.model), len(folds))
@@ -217,6 +223,17 @@ def _choose(trials: Sequence[Trial]) -> tuple[Trial, str]:
         f"it scored {rank} on held-out points, {lead:.0f} standard errors ahead of "
         f"{default.method.name}"
     )
+
+
+def _rematched(
+    best: Trial, reason: str, trials: Sequence[Trial], judge: Callable[[Model], Diagnosis | None]
+) -> tuple[Trial, str]:
+    """The score credits an estimator for spikes that the finish gives its rivals too."""
+    rival, _ = _choose([trial for trial in trials if trial is not best])
+    own, other = (judge(trial.outcomes[0].model) for trial in (best, rival))
+    if own is None or other is None or own.energy_distance < other.energy_distance:
+        return best, reason
+    return rival, f"with the target's spikes, it came closer than {best.method.name}"
 
 
 def _vetted(

@@ -9,10 +9,11 @@ from otmap.evaluation.diagnosis import Setting, examine
 from otmap.evaluation.strata import restratified
 from otmap.evaluation.verdict import Remedies
 from otmap.interfaces.batch import Pair
+from otmap.samples.bounds import spikes
 from otmap.samples.dataset import Dataset
 from otmap.samples.populations.balancing import shared_part, stratified, take_censuses
 from otmap.samples.populations.census import Census
-from otmap.training.finishing import finished
+from otmap.training.finishing import encoded, finished
 from otmap.training.holdout import Fold
 from otmap.training.selection import Choice, gaussian_model
 from otmap.training.settings import Settings
@@ -39,6 +40,16 @@ class Survey:
             treat = shared_part if settings.unbalanced else stratified
             self.pairs = list(map(treat, data.pairs, self._censuses))
 
+    @property
+    def spiked(self) -> bool:
+        """Whether every map's finish will give some columns the target's own distribution."""
+        bounds = self._data.bounds
+        return bounds is not None and any(
+            spikes(column, ends.tolist())
+            for pair in self.pairs
+            for column, ends in zip(pair.y.numpy().T, encoded(bounds[0], self._data).T, strict=True)
+        )
+
     def final_model(self, choice: Choice) -> Model:
         held_back = choice.witness is not None and not choice.refitted
         pairs = choice.witness[0].train if choice.witness and held_back else self.pairs
@@ -58,7 +69,6 @@ class Survey:
         setting = Setting(
             whole.unfinished,
             data.columns,
-            Remedies(),
             [data.pairs[place] for place in fold.places],
             [self._censuses[place] for place in fold.places],
             self._settings.unbalanced,

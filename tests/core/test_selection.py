@@ -12,6 +12,7 @@ from otmap.interfaces.batch import Pair
 from otmap.interfaces.objective import Candidate, Estimator
 from otmap.runs import plan_run
 from otmap.samples.labels import marked
+from otmap.toolkit import energy_distance
 from otmap.training.checkpoint import Checkpoint, Standing
 from otmap.training.selection import gaussian_model
 from otmap.training.stopping import Check, is_overfitting, kept_check
@@ -167,3 +168,20 @@ def test_a_map_that_passes_is_kept_before_one_that_only_scores_as_well(rng):
     transport = otmap.fit(x, y, Choosing())
     assert transport.info["objective"] == "quantile"
     assert transport.diagnosis.passed
+
+
+def test_quantile_mapping_gets_no_credit_for_spikes_that_every_map_is_given(rng):
+    class Choosing(Estimator):
+        def candidates(self, task):
+            return [Candidate("gaussian"), Candidate("quantile")]
+
+    def counts(tie, offset):
+        shared = rng.normal(size=(6000, 1))
+        return (tie * shared + (1 - tie**2) ** 0.5 * rng.normal(size=(6000, 6)) + offset).clip(0)
+
+    x, y = counts(0.4, 1.5), counts(0.55, 0.2)
+    assert otmap.fit(x, y, Choosing(), diagnose=False).info["objective"] == "quantile"
+    transport = otmap.fit(x, y, Choosing())
+    assert "came closer than quantile" in transport.info["selection"]["reason"]
+    by_rank = otmap.fit(x, y, "quantile", diagnose=False)
+    assert energy_distance(transport(x), y) < energy_distance(by_rank(x), y)

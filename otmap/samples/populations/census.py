@@ -20,7 +20,7 @@ _LEAST_RATIO = 0.04
 #: Samples correspond if they share this much, or if one lies within the other to this extent...
 _ENOUGH_SHARED, _COVERED = 0.25, 0.9
 #: ...and the shared populations are this alike.
-_LEAST_OVERLAP, _FURTHEST = 0.48, 1.5
+LEAST_OVERLAP, _FURTHEST = 0.48, 1.5
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Census:
         """Whether the samples look like the same populations, and not like two other shapes."""
         covered = (self.shares @ self.has_counterpart).max() * self.weighs
         enough = self.shares.min(0).sum() >= _ENOUGH_SHARED or covered >= _COVERED
-        alike = self.overlap >= _LEAST_OVERLAP and self.distance <= _FURTHEST
+        alike = self.overlap >= LEAST_OVERLAP and self.distance <= _FURTHEST
         return bool(enough and (alike or self.interlocked or self.names))
 
     @property

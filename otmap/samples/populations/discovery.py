@@ -7,7 +7,7 @@ import numpy as np
 from otmap.interfaces.batch import Pair
 from otmap.samples.labels import labels_of
 from otmap.samples.populations.alignment import Alignment, align
-from otmap.samples.populations.census import Census, Classifier
+from otmap.samples.populations.census import LEAST_OVERLAP, Census, Classifier
 from otmap.samples.populations.gaps import find_populations
 from otmap.samples.populations.joint import Joint
 from otmap.samples.populations.matching import Matching
@@ -23,7 +23,6 @@ _PARTS_ALONE, _STEPS_ALONE = 14, 12
 #: Mixtures whose mean is taken: one alone now and then lays a part across a gap.
 REPEATS = 3
 _POINTS_OF_EACH_LABEL = 20
-_LOOSE_OVERLAP = 0.65
 
 
 def take_census(
@@ -61,7 +60,7 @@ def take_census(
 
     belongs = np.eye(population.max() + 1)[population]
     overlap, distance = matching.likeness(belongs)
-    if overlap < _LOOSE_OVERLAP and not len(present):
+    if overlap < LEAST_OVERLAP and not len(present):
         # Shapes that differ this much leave the shares on either side of a shallow gap unknown.
         belongs = np.eye(family.max() + 1)[family]
     classifiers = tuple(Classifier(*side, belongs) for side in zip(views.sides, sides, strict=True))
