@@ -1,12 +1,12 @@
 """Choose a device, and keep results independent of the machine's thread count."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 from threadpoolctl import threadpool_limits
 
+from otmap.cores import usable_cores
 from otmap.errors import DeviceError
 
 
@@ -29,8 +29,7 @@ def resolve_device(choice: str | torch.device = "auto") -> torch.device:
 
 def default_threads() -> int:
     """The cores this process may use, within what the user allows torch."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, torch.get_num_threads()))
+    return usable_cores()
 
 
 @contextmanager

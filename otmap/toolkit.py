@@ -6,11 +6,14 @@ from otmap._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from otmap.cache import cache_folder as cache_folder
+    from otmap.cores import usable_cores as usable_cores
     from otmap.evaluation.conjugate import conjugate_point as conjugate_point
     from otmap.evaluation.distances import energy_distance as energy_distance
     from otmap.evaluation.distances import sliced_w2 as sliced_w2
     from otmap.interfaces.clouds import check_memory as check_memory
     from otmap.limits import MAX_DIMENSIONS as MAX_DIMENSIONS
+    from otmap.peers import pot as pot
+    from otmap.progress import ProgressBar as ProgressBar
     from otmap.samples.knots import broken_line as broken_line
     from otmap.samples.knots import by_condition as by_condition
     from otmap.samples.knots import matching_knots as matching_knots
@@ -20,10 +23,13 @@ else:
         __name__,
         {
             "otmap.cache": ["cache_folder"],
+            "otmap.cores": ["usable_cores"],
             "otmap.evaluation.conjugate": ["conjugate_point"],
             "otmap.evaluation.distances": ["energy_distance", "sliced_w2"],
             "otmap.interfaces.clouds": ["check_memory"],
             "otmap.limits": ["MAX_DIMENSIONS"],
+            "otmap.peers": ["pot"],
+            "otmap.progress": ["ProgressBar"],
             "otmap.samples.knots": ["broken_line", "by_condition", "matching_knots"],
             "otmap.samples.resampling": ["weighted_order"],
         },

@@ -54,15 +54,38 @@ def check_memory(needed: int, what: str, cure: str, device: Any = None) -> None:
 
 def checked_clouds(x: Any, y: Any, a: Any, b: Any, on_device: bool) -> tuple[Cloud, Cloud]:
     """Both sides as float64 arrays, or as tensors of one type on one device."""
+    safe = [not on_device and _is_finite_single(side) for side in (x, y)]
     x, y = _numbers(x, "x", on_device), _numbers(_in_column_order_of(x, y), "y", on_device)
     if on_device:
         x, y = _tensors(x, y)
-    x, y = _points(x, "x"), _points(y, "y")
+    if min(x.ndim, y.ndim) > 2 and x.shape[1:] != y.shape[1:]:
+        raise DataError(
+            f"A point of x has shape {tuple(x.shape[1:])}, and one of y {tuple(y.shape[1:])}. "
+            "For a batch of clouds, pass batched=True."
+        )
+    x, y = _points(x, "x", safe[0]), _points(y, "y", safe[1])
     if x.shape[1] != y.shape[1]:
         raise DataError(
             f"x has {x.shape[1]} columns and y has {y.shape[1]}. Give both the same columns."
         )
     return _cloud(x, a, "a", "x"), _cloud(y, b, "b", "y")
+
+
+def checked_costs(costs: Any, a: Any, b: Any, on_device: bool) -> tuple[Array, Cloud, Cloud]:
+    """The matrix, and its two sides as points with no columns."""
+    costs = _numbers(costs, "cost", on_device)
+    if costs.ndim != 2:
+        raise DataError(
+            f"cost has shape {tuple(costs.shape)}. Give a matrix, or several with batched=True."
+        )
+    costs = _points(_tensors(costs, costs)[0] if on_device else costs, "cost")
+    return costs, _cloud(costs[:, :0], a, "a", "cost"), _cloud(costs.T[:, :0], b, "b", "cost")
+
+
+def _is_finite_single(values: Any) -> bool:
+    """A quick test that spares wide tensors the search for their largest value."""
+    single = is_tensor(values) and values.is_floating_point() and values.itemsize == 4
+    return single and math.isfinite(values.detach().sum())
 
 
 def _in_column_order_of(x: Any, y: Any) -> Any:
@@ -75,7 +98,7 @@ def _numbers(values: Any, name: str, keep_tensor: bool) -> Array:
     try:
         if is_tensor(values):
             if not values.is_complex():
-                return values.detach() if keep_tensor else to_host(values)
+                return values.detach() if keep_tensor else np.ascontiguousarray(to_host(values))
         elif np.ma.isMaskedArray(values):
             return np.ma.filled(values.astype(np.float64), np.nan)
         elif (array := np.asarray(values)).dtype.kind in "biufO":
@@ -102,14 +125,14 @@ def _tensors(x: Array, y: Array) -> tuple[Array, Array]:
     return x, y
 
 
-def _points(points: Array, name: str) -> Array:
-    if points.ndim not in (1, 2) or 0 in points.shape:
+def _points(points: Array, name: str, safe: bool = False) -> Array:
+    if not points.ndim or 0 in points.shape:
         raise DataError(
             f"{name} has shape {tuple(points.shape)}. Give at least one point, as a matrix with "
             "one point a row."
         )
     points = points.reshape(len(points), -1)
-    largest = float(abs(points).max())
+    largest = 0.0 if safe else max(float(points.max()), -float(points.min()))
     if not math.isfinite(largest):
         row = np.flatnonzero(~np.isfinite(to_host(points)).all(1))[0]
         raise DataError(f"{name} has NaN or infinity, first in row {row}. Drop or fill such rows.")
@@ -120,6 +143,8 @@ def _points(points: Array, name: str) -> Array:
 
 def _cloud(points: Array, given: Any, name: str, side: str) -> Cloud:
     n = len(points)
+    if given is None and not is_tensor(points):
+        return Cloud(points, np.arange(n), np.full(n, 1 / n))
     weights = np.ones(n) if given is None else _numbers(given, name, keep_tensor=False)
     if weights.shape != (n,):
         raise DataError(

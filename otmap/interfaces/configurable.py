@@ -1,7 +1,11 @@
 """What the four interfaces share: options are the keyword arguments of the constructor."""
 
 import inspect
+from functools import lru_cache
 from typing import Any, Self
+
+# A small plan takes less time than reading a signature a few times.
+_signature = lru_cache(256)(inspect.signature)
 
 
 class Configurable:
@@ -22,7 +26,7 @@ class Configurable:
         """The constructor's parameters that a spec may set."""
         return {
             name: parameter
-            for name, parameter in inspect.signature(cls.__init__).parameters.items()
+            for name, parameter in _signature(cls.__init__).parameters.items()
             if name not in cls._not_options
             and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
         }
@@ -30,7 +34,7 @@ class Configurable:
     def chosen_options(self, *, with_defaults: bool = False) -> dict[str, Any]:
         """The options this instance was built with."""
         args, kwargs = self._call
-        bound = inspect.signature(type(self).__init__).bind_partial(self, *args, **kwargs)
+        bound = _signature(type(self).__init__).bind_partial(self, *args, **kwargs)
         if with_defaults:
             bound.apply_defaults()
         known = self.option_parameters()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from otmap.errors import require
 from otmap.interfaces.clouds import Array, Cloud, check_memory, is_tensor, to_host
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ class Coupling:
     """A plan of total mass 1 for the cost |x - y|^2 / 2.
 
     Build one with `from_permutation`, `from_triplets` or `from_dense`. Each also takes `gap`,
-    `converged` and `solver` by keyword.
+    `converged`, `solver`, `duals` and `cause` by keyword.
     """
 
     x: Array
@@ -37,6 +38,14 @@ class Coupling:
     #: Where the caller's tensors were; None for other input.
     device: torch.device | None = field(default=None, kw_only=True)
     dtype: torch.dtype | None = field(default=None, kw_only=True)
+    #: The potentials that prove `gap`, with NaN for points of no weight.
+    duals: tuple[Array, Array] | None = field(default=None, kw_only=True)
+    #: Why the solver did not converge, and what would help.
+    cause: str = field(default="", kw_only=True)
+    #: The matrix that stood in for points; `x` and `y` then have no columns.
+    costs: Array | None = field(default=None, kw_only=True)
+    #: The caller's own x and y, or matrix, where those are tensors: `loss` differentiates them.
+    inputs: tuple[Tensor | None, ...] = field(default=(None, None), kw_only=True)
 
     @classmethod
     def from_permutation(cls, x: Array, y: Array, targets: Array, **report: Any) -> Self:
@@ -70,7 +79,10 @@ class Coupling:
 
     @cached_property
     def cost(self) -> float:
-        """The sum of P_ij |x_i - y_j|^2 / 2."""
+        """The sum of P_ij |x_i - y_j|^2 / 2, or of P_ij times the given costs."""
+        if self.costs is not None:
+            paid = self.costs if self.rows is None else self.costs[self.rows, self.columns]
+            return float((self.mass * paid).sum())
         if self.rows is not None:
             steps = self.x[self.rows] - self.y[self.columns]
             return float((self.mass * (steps**2).sum(1)).sum()) / 2
@@ -83,6 +95,77 @@ class Coupling:
         from scipy.spatial.distance import cdist
 
         return float(np.einsum("ij,ij", cdist(self.x, self.y, "sqeuclidean"), self.mass)) / 2
+
+    @cached_property
+    def potentials(self) -> tuple[Array, Array] | None:
+        """The duals f and g behind `gap`: f_i + g_j is at most the cost of any pair.
+
+        So a.f + b.g is at most the least cost. None if the solver gives none.
+        """
+        if self.duals is None:
+            return None
+        f, g = (np.array(to_host(side)) for side in self.duals)
+        for own, other, turned in ((g, f, True), (f, g, False)):
+            for point in np.flatnonzero(np.isnan(own)):
+                own[point] = np.nanmin(self._costs_of(point, turned) - other)
+        return self._for_caller(f), self._for_caller(g)
+
+    def pairs(self, count: int | None = None, seed: int | None = None) -> tuple[Array, Array]:
+        """Rows and their columns: the plan itself if it is a permutation, or else drawn from it.
+
+        The draws, by default one for each row, are spread evenly: rows of equal weight come up
+        once each, in order. They are tensors on the points' device if those were tensors.
+        """
+        require(count is None or count >= 0, f"count cannot be negative, as {count} is.")
+        plan = self.to_sparse().tocsr().tocoo()
+        rows, columns = plan.row.astype(np.int64), plan.col.astype(np.int64)
+        count = self.shape[0] if count is None else count
+        if not (count == len(rows) and np.ptp(plan.data) <= 1e-9 * plan.data[0]):
+            # The margin keeps rounding from handing a row's draw to its neighbour.
+            places = np.arange(count) + np.random.default_rng(seed).uniform(1e-4, 1 - 1e-4, count)
+            ends = plan.data.cumsum()
+            drawn = ends.searchsorted(places / max(count, 1) * ends[-1])
+            rows, columns = rows[drawn], columns[drawn]
+        return self._for_caller(rows), self._for_caller(columns)
+
+    def loss(self) -> Tensor:
+        """`cost` as a tensor, differentiable in the points or the costs that were given.
+
+        The plan is held fixed, which gives the gradient of the least cost if the plan is optimal.
+        """
+        import torch
+
+        held = (self.x, self.y) if self.costs is None else (self.costs,)
+        sides = [
+            torch.as_tensor(own if given is None else given).to(self.device, self.dtype)
+            for own, given in zip(held, self.inputs, strict=False)
+        ]
+        # Half precision would round a plan's small masses away.
+        sides = [side.to(torch.promote_types(side.dtype, torch.float32)) for side in sides]
+        mass = torch.as_tensor(self.mass).to(sides[0])
+        if self.rows is not None:
+            rows, columns = (torch.as_tensor(k).to(mass.device) for k in (self.rows, self.columns))
+        if self.costs is not None:
+            return (mass * (sides[0] if self.rows is None else sides[0][rows, columns])).sum()
+        x, y = (side.reshape(len(side), -1) for side in sides)
+        if self.rows is not None:
+            return (mass * (x[rows] - y[columns]).square().sum(1)).sum() / 2
+        row_mass, centres, spread = self.moments(y)
+        return (row_mass * (x - centres).square().sum(1)).sum() / 2 + spread
+
+    def _costs_of(self, point: int, turned: bool) -> np.ndarray:
+        if self.costs is not None:
+            return to_host(self.costs[:, point] if turned else self.costs[point])
+        steps = self.x - self.y[point] if turned else self.y - self.x[point]
+        return to_host((steps * steps).sum(1)) / 2
+
+    def _for_caller(self, values: np.ndarray) -> Array:
+        if self.device is None:
+            return values
+        import torch
+
+        kind = self.dtype if values.dtype.kind == "f" else None
+        return torch.as_tensor(values, dtype=kind).to(self.device)
 
     def to_dense(self) -> Array:
         """The plan as a matrix: a tensor on the points' device if they were tensors."""
@@ -138,6 +221,11 @@ class Coupling:
         if self.shape == (len(source.points), len(target.points)):
             return self
         whole = replace(self, x=source.points, y=target.points)
+        if self.duals is not None:
+            f, g = (np.full(size, np.nan) for size in whole.shape)
+            for padded, cloud, own in zip((f, g), (source, target), self.duals, strict=True):
+                padded[to_host(cloud.kept).astype(int)] = to_host(own)
+            whole = replace(whole, duals=(f, g))
         if self.rows is not None:
             return replace(whole, rows=source.kept[self.rows], columns=target.kept[self.columns])
         plan = self.mass.new_zeros(whole.shape) if is_tensor(self.mass) else np.zeros(whole.shape)

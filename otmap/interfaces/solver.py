@@ -4,8 +4,15 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any
 
-from otmap.errors import PluginError, require
-from otmap.interfaces.clouds import Array, check_memory, checked_clouds, is_tensor
+from otmap.errors import IncompatibleError, PluginError, require
+from otmap.interfaces.clouds import (
+    Array,
+    Cloud,
+    check_memory,
+    checked_clouds,
+    checked_costs,
+    is_tensor,
+)
 from otmap.interfaces.configurable import Configurable
 from otmap.interfaces.coupling import Coupling
 from otmap.registry import describe
@@ -31,6 +38,13 @@ class CouplingSolver(Configurable, ABC):
     def solve(self, x: Array, y: Array, a: Array, b: Array) -> Coupling:
         """The plan for finite points (n, D) and (m, D), with positive weights that sum to 1."""
 
+    def solve_costs(self, costs: Array, a: Array, b: Array) -> Coupling:
+        """Optional: the plan for a finite (n, m) matrix. Give it points with no columns."""
+        raise IncompatibleError(
+            f"The solver '{describe(self).name}' needs points, and cannot take a matrix of costs. "
+            "Use 'auction' or 'sinkhorn'."
+        )
+
     def relaxed(self, tolerance: float) -> "CouplingSolver":
         """A solver that may stop at this relative gap. Override it if that saves time."""
         return self
@@ -40,7 +54,7 @@ class CouplingSolver(Configurable, ABC):
         check_memory(
             len(x) * len(y) * bytes_per_pair,
             f"Coupling {len(x):,} x {len(y):,} points with '{describe(self).name}'",
-            "Use fewer points, or 'auction' with equal sizes and weights, which needs no matrix.",
+            "Use fewer points, or 'auction', which needs no matrix.",
             x.device if is_tensor(x) else None,
         )
 
@@ -52,6 +66,19 @@ class CouplingSolver(Configurable, ABC):
         source, target = checked_clouds(x, y, a, b, self.on_device)
         solver = self if tolerance is None else self.relaxed(tolerance)
         plan = solver.solve(source.support, target.support, source.weights, target.weights)
+        return self._for_caller(plan, source, target, (x, y))
+
+    def from_costs(self, costs: Any, a: Any = None, b: Any = None) -> Coupling:
+        """Check a matrix of costs and couple its rows to its columns."""
+        matrix, source, target = checked_costs(costs, a, b, self.on_device)
+        whole = (len(source.kept), len(target.kept)) == tuple(matrix.shape)
+        kept = matrix if whole else matrix[source.kept][:, target.kept]
+        plan = self.solve_costs(kept, source.weights, target.weights)
+        return replace(self._for_caller(plan, source, target, (costs,)), costs=matrix)
+
+    def _for_caller(
+        self, plan: Coupling, source: Cloud, target: Cloud, inputs: tuple[Any, ...]
+    ) -> Coupling:
         shape = len(source.kept), len(target.kept)
         if not isinstance(plan, Coupling) or shape != (
             tuple(plan.mass.shape) if plan.rows is None else plan.shape
@@ -59,14 +86,15 @@ class CouplingSolver(Configurable, ABC):
             raise PluginError(
                 f"{type(self).__name__}.solve must return an otmap.Coupling of shape {shape}."
             )
-        plan = replace(
+        tensors = tuple(side if is_tensor(side) else None for side in inputs)
+        home: dict[str, Any] = {}
+        if (like := next((side for side in tensors if side is not None), None)) is not None:
+            dtype = like.dtype if like.is_floating_point() else (like[:0] * 1.0).dtype
+            home = {"device": like.device, "dtype": dtype, "inputs": tensors}
+        return replace(
             plan.among(source, target),
             gap=float(plan.gap),
             converged=bool(plan.converged),
             solver=plan.solver or describe(self).name,
+            **home,
         )
-        like = next((side for side in (x, y) if is_tensor(side)), None)
-        if like is None:
-            return plan
-        dtype = like.dtype if like.is_floating_point() else (like[:0] * 1.0).dtype
-        return replace(plan, device=like.device, dtype=dtype)

@@ -64,7 +64,7 @@ def checked_options(component_class: Any, spec: Spec, kind: str) -> dict[str, An
     """A spec's options, converted to the types that the constructor declares."""
     parameters = component_class.option_parameters()
     try:
-        hints = typing.get_type_hints(component_class.__init__)
+        hints = typing.get_type_hints(component_class.__init__) if spec.options else {}
     except (NameError, TypeError):
         hints = {}
     options = {}

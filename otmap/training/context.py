@@ -1,7 +1,6 @@
 """What all the stages of one fit share: device, seed, progress bar, checkpoint and Ctrl-C."""
 
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,33 +9,9 @@ from time import perf_counter
 from types import FrameType
 
 import torch
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from otmap.progress import ProgressBar as ProgressBar
 from otmap.training.checkpoint import Checkpoint
-
-
-class ProgressBar:
-    """One line on stderr. By default it shows only on a terminal."""
-
-    def __init__(self, visible: bool | None) -> None:
-        self.display = Progress(
-            TextColumn("{task.description}", markup=False),
-            BarColumn(),
-            TaskProgressColumn(),
-            TimeElapsedColumn(),
-            console=Console(stderr=True),
-            transient=not visible,
-            refresh_per_second=4,
-            redirect_stdout=False,
-            disable=not (sys.stderr.isatty() if visible is None else visible),
-        )
-        self._task = self.display.add_task("preparing", total=1.0)
-
-    def update(self, stage: str, share: float) -> None:
-        if not self.display.disable:
-            # A task that reaches its total stops its clock, and later stages need it.
-            self.display.update(self._task, description=stage, completed=min(share, 0.999))
 
 
 @dataclass
@@ -63,13 +38,10 @@ class Context:
         )
         if ours:
             signal.signal(signal.SIGINT, self._on_interrupt)
-        if not self.progress.display.disable:
-            self.progress.display.start()
         try:
-            yield
+            with self.progress.shown():
+                yield
         finally:
-            if not self.progress.display.disable:
-                self.progress.display.stop()
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -6,7 +6,7 @@ import torch
 import otmap
 
 
-@pytest.mark.parametrize("name", ["sinkhorn", "geomloss", "ott"])
+@pytest.mark.parametrize("name", ["sinkhorn", "geomloss", "ott", "am", "apdamd"])
 def test_the_plan_is_pots_at_the_same_epsilon(name, rng):
     x, y = rng.normal(size=(60, 3)), rng.normal(size=(45, 3)) * 2 + 1
     a, b = rng.dirichlet(np.full(60, 5)), rng.dirichlet(np.full(45, 5))
@@ -30,7 +30,7 @@ def test_a_tiny_epsilon_is_refused_or_owned_up_to(name, rng):
     x, y = rng.normal(size=(60, 3)), rng.normal(size=(45, 3))
     with pytest.raises(otmap.OtmapError, match="auction"):
         otmap.couple(x, y, solver=f"{name}[epsilon=1e-12]")
-    with pytest.warns(otmap.OtmapWarning, match="stopped short"):
+    with pytest.warns(otmap.OtmapWarning, match=r"error was \d.*max_iterations=20 "):
         plan = otmap.couple(x, y, solver=f"{name}[epsilon=1e-6,max_iterations=20]")
     assert not plan.converged
     np.testing.assert_allclose(plan.to_dense().sum(0), 1 / 45)

@@ -8,9 +8,9 @@ from torch import Tensor
 from otmap import Estimator, Learner, Pair, Recipe, Task
 from otmap.errors import require
 from otmap_plugins.maps.entropic import EntropicMap
+from otmap_plugins.solvers.entropy import half_squared_distances, sinkhorn
 
-_STAGES, _ITERATIONS_PER_STAGE = 8, 25
-_RELAXATION = 1.5
+_TOLERANCE, _ITERATIONS = 1e-3, 300
 _MOST_POINTS = 16_384
 
 
@@ -63,27 +63,6 @@ def _thinned(points: Tensor, weights: Tensor, size: int) -> tuple[Tensor, Tensor
 def _potentials(
     x: Tensor, y: Tensor, a: Tensor, b: Tensor, epsilon: float
 ) -> tuple[Tensor, Tensor]:
-    """f and g such that a_i b_j exp((x_i.y_j - f_i - g_j) / epsilon) has marginals a and b.
-
-    A coupling solver returns a plan, from which these cannot be read where it underflows.
-    """
-    products = x @ y.T
-    g = (y * y).sum(1) / 2
-    for stage in reversed(range(_STAGES)):
-        blur = epsilon * 1.5 ** max(stage - 3, 0)
-        # One update of each side in logarithms, which is always stable, then cheap ones.
-        f = blur * ((products - g) / blur + b.log()).logsumexp(1)
-        logits = (products - f[:, None]) / blur + a.log()[:, None]
-        g = blur * logits.logsumexp(0)
-        kernel = (logits - g / blur).clamp_(min=-50).exp_()
-        u, v = torch.ones_like(a), torch.ones_like(b)
-        for _ in range(_ITERATIONS_PER_STAGE):
-            u = _toward(u, a / (kernel @ (v * b)))
-            v = _toward(v, 1 / (u @ kernel))
-        f, g = f - blur * u.log(), g - blur * v.log()
-    return f, g
-
-
-def _toward(old: Tensor, new: Tensor) -> Tensor:
-    """Over-relax small updates, which speeds up the slow end of Sinkhorn's iteration."""
-    return (new * (new / old).clamp(0.5, 2) ** (_RELAXATION - 1)).clamp(1e-8, 1e8)
+    """f and g such that a_i b_j exp((x_i.y_j - f_i - g_j) / epsilon) has marginals a and b."""
+    f, g = sinkhorn(half_squared_distances(x, y), a, b, epsilon, _TOLERANCE, _ITERATIONS)
+    return x.square().sum(1) / 2 - f, y.square().sum(1) / 2 - g

@@ -1,15 +1,23 @@
 """POT's network simplex."""
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from otmap import Coupling, CouplingSolver
-from otmap.toolkit import check_memory
-from otmap_plugins.solvers.geometry import Standardised, distinct_rows, north_west_corner
-from otmap_plugins.solvers.shortlist import Flow, certified, solve_on_shortlist
+from otmap.toolkit import check_memory, pot
+from otmap_plugins.solvers.certificate import ROUNDING, Solution
+from otmap_plugins.solvers.geometry import (
+    Standardised,
+    distinct_rows,
+    north_west_corner,
+    relative_gap,
+)
+from otmap_plugins.solvers.masses import Entries
+from otmap_plugins.solvers.shortlist import Flow, shortlisted
+from otmap_plugins.solvers.small import cost_matrix
 
 _BYTES_PER_PAIR = 48
 _EXACT = 1e-6
@@ -36,11 +44,13 @@ class NetworkSimplex(CouplingSolver):
         check_memory(
             len(own_x) * len(own_y) * _BYTES_PER_PAIR,
             f"The network simplex on {len(x):,} x {len(y):,} points",
-            "Use fewer points, or 'auction' with equal sizes and weights, which needs no matrix.",
+            "Use fewer points, or 'auction', which needs no matrix.",
         )
         clouds = Standardised(x, y, a, b)
-        merged = clouds.x[own_x], clouds.y[own_y], np.bincount(x_sets, a), np.bincount(y_sets, b)
-        rows, columns, mass, excess = self._simplex(*merged)
+        few = clouds.x[own_x], clouds.y[own_y]
+        costs = cdist(*few, "sqeuclidean") / 2 if x.shape[1] < 16 else cost_matrix(*few)[0]
+        found = self._simplex(costs, np.bincount(x_sets, a), np.bincount(y_sets, b), few)
+        rows, columns, mass = found.plan
         if len(own_x) < len(x):
             rows, entries, mass = _shared_out(rows, mass, x_sets, a)
             columns = columns[entries]
@@ -51,27 +61,53 @@ class NetworkSimplex(CouplingSolver):
             rows = rows[entries]
         else:
             columns = own_y[columns]
-        plan = Coupling.from_triplets(x, y, rows, columns, mass, solver="emd")
-        gap = clouds.gap(excess, plan.cost)
-        # The simplex's own precision is absolute, which shows only where the cost is almost 0.
-        return replace(plan, gap=gap, converged=gap <= _EXACT or excess < 1e-14)
+        plan = _tidy(x, y, Entries(rows, columns, mass), a, b)
+        cancelled = 4 * (x.shape[1] + 4) * ROUNDING * (x.shape[1] >= 16)
+        gap = clouds.gap(found.excess + cancelled, plan.cost, found.cost)
+        duals = clouds.potentials(found.values[x_sets], -found.prices[y_sets])
+        return _judged(plan, gap, duals)
 
-    def _simplex(self, x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> Flow:
-        import ot
+    def solve_costs(self, costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> Coupling:
+        x, y = costs[:, :0], costs.T[:, :0]
+        self.check_size(x, y, _BYTES_PER_PAIR)
+        least, unit = float(costs.min()), float(np.ptp(costs)) or 1.0
+        found = self._simplex(np.ascontiguousarray((costs - least) / unit), a, b)
+        paid = found.plan.mass @ abs(costs[found.plan.rows, found.plan.columns])
+        gap = relative_gap(found.excess * unit, paid or -min(least, 0.0))
+        duals = found.values * unit + least, -found.prices * unit
+        return _judged(_tidy(x, y, found.plan, a, b), gap, duals)
 
-        costs = cdist(x, y, "sqeuclidean") if x.shape[1] < 16 else ot.dist(x, y)
-        costs /= 2
-        start = None
-        with warnings.catch_warnings(action="ignore"):  # the gap tells the truth
-            if self.warm and costs.size >= _WARM_PAIRS:
-                start = _rough_potentials(x, y, a, b, costs)
-                if (flow := solve_on_shortlist(costs, a, b, *start)) is not None:
-                    return flow
-            plan, log = ot.emd(
+    def _simplex(
+        self, costs: np.ndarray, a: np.ndarray, b: np.ndarray, points: Sequence[np.ndarray] = ()
+    ) -> Solution:
+        start, solved = None, None
+        if self.warm and points and costs.size >= _WARM_PAIRS:
+            start = _rough_potentials(points[0], points[1], a, b, costs)
+            solved = shortlisted(costs, a, b, *start)
+        if solved is None:
+            plan, log = pot().emd(
                 a, b, costs, 2**62, log=True, check_marginals=False, potentials_init=start
             )
-        rows, columns = plan.nonzero()
-        return certified(costs, rows, columns, plan[rows, columns], log["v"])
+            rows, columns = plan.nonzero()
+            solved = Flow(rows, columns, plan[rows, columns], 0.0), log["v"]
+        (rows, columns, mass, _), prices = solved[0], -solved[1]
+        values, paid = (costs + prices).min(1), costs[rows, columns]
+        # Weak duality, with the marginals as asked and not as POT rounded them.
+        excess = max(mass @ paid - a @ values + b @ prices, 0.0)
+        excess += 32 * ROUNDING * (mass @ paid + a @ abs(values) + b @ abs(prices))
+        return Solution(Entries(rows, columns, mass), values, prices, mass @ paid, excess)
+
+
+def _tidy(x: np.ndarray, y: np.ndarray, plan: Entries, a: np.ndarray, b: np.ndarray) -> Coupling:
+    """In order of row, and without the slivers that rounding leaves."""
+    kept = np.flatnonzero(plan.mass > 1e-11 * np.minimum(a[plan.rows], b[plan.columns]))
+    kept = kept[np.lexsort((plan.columns[kept], plan.rows[kept]))]
+    return Coupling.from_triplets(x, y, *(each[kept] for each in plan), solver="emd")
+
+
+def _judged(plan: Coupling, gap: float, duals: tuple[np.ndarray, np.ndarray]) -> Coupling:
+    cause = "" if gap <= _EXACT else "Its precision is absolute, and 'auction' keeps more digits."
+    return replace(plan, gap=gap, converged=not cause, duals=duals, cause=cause)
 
 
 def _rough_potentials(

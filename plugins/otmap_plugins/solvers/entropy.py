@@ -1,6 +1,7 @@
 """What the entropic solvers share: the scale of epsilon, Sinkhorn's iteration, and rounding."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from otmap import Coupling, CouplingSolver
 from otmap.errors import require
+from otmap_plugins.solvers.geometry import given_potentials, relative_gap
 
 _SMALLEST_EPSILON = 1e-6
 _ITERATIONS_PER_LOOK = 10
@@ -32,6 +34,8 @@ class EntropicSolver(CouplingSolver):
     """
 
     on_device = True
+    #: False if `potentials` reads the costs alone, so that any matrix will do.
+    needs_points = True
 
     def __init__(
         self, epsilon: float = 0.01, tolerance: float = 1e-3, max_iterations: int = 5000
@@ -49,26 +53,70 @@ class EntropicSolver(CouplingSolver):
     def potentials(self, x: Tensor, y: Tensor, a: Tensor, b: Tensor, costs: Tensor) -> Potentials:
         """The potentials for clouds whose mean cost is 1."""
 
+    def estimate(
+        self, x: Tensor, y: Tensor, a: Tensor, b: Tensor, costs: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A plan that is near the marginals, and the target's potential."""
+        g = self.potentials(x, y, a, b, costs).g.nan_to_num()
+        # With f chosen to fit the rows, the plan is finite whatever g is.
+        return ((g - costs) / self.epsilon + b.log()).softmax(1).mul_(a[:, None]), g
+
     def solve(self, x: Tensor, y: Tensor, a: Tensor, b: Tensor) -> Coupling:
         self.check_size(x, y, 5 * x.itemsize)
         source, target = x - x[0], y - y[0]
+        shift = (x[0] - y[0]) + (a @ source - b @ target)
         source, target = source - a @ source, target - b @ target
         largest = torch.maximum(source.abs().max(), target.abs().max())
         if not (source.any() and target.any()):
-            return Coupling.from_dense(x, y, a.outer(b), gap=0.0)
+            duals = given_potentials(
+                (source.square().sum(1) / 2, target.square().sum(1) / 2),
+                (source, target),
+                (1, 1),
+                shift,
+            )
+            return Coupling.from_dense(x, y, a.outer(b), gap=0.0, duals=duals)
         source, target = source / largest, target / largest
         size = ((a @ source.square().sum(1) + b @ target.square().sum(1)) / 2).sqrt()
         source, target = source / size, target / size
-        costs = half_squared_distances(source, target)
-        g = self.potentials(source, target, a, b, costs).g
-        # With f chosen to fit the rows, the plan is finite whatever g is.
-        plan = ((g.nan_to_num() - costs) / self.epsilon + b.log()).softmax(1).mul_(a[:, None])
-        error = float((plan.sum(0) - b).abs().sum())
+        plan = self._rounded(source, target, a, b, half_squared_distances(source, target))
+        duals = given_potentials(plan.duals, (source, target), (size * largest,) * 2, shift)
+        return replace(plan, x=x, y=y, duals=duals)
+
+    def solve_costs(self, costs: Tensor, a: Tensor, b: Tensor) -> Coupling:
+        """`epsilon` is then relative to the mean of the costs above their least."""
+        x, y = costs[:, :0], costs.T[:, :0]
+        if self.needs_points:
+            return super().solve_costs(costs, a, b)
+        self.check_size(x, y, 5 * costs.itemsize)
+        least = costs.min()
+        unit = float(a @ (costs - least) @ b) or 1.0
+        plan = self._rounded(x, y, a, b, (costs - least) / unit)
+        assert plan.duals is not None
+        paid = (plan.mass * costs.abs()).sum(), (plan.mass * (costs - least)).sum()
+        gap = relative_gap(plan.gap * float(paid[1]), float(paid[0]))
+        return replace(plan, gap=gap, duals=(plan.duals[0] * unit + least, plan.duals[1] * unit))
+
+    def _rounded(self, x: Tensor, y: Tensor, a: Tensor, b: Tensor, costs: Tensor) -> Coupling:
+        plan, g = self.estimate(x, y, a, b, costs)
+        error = float((plan.sum(0) - b).abs().sum() + (plan.sum(1) - a).abs().sum())
+        plan.mul_((a / plan.sum(1)).clamp(max=1)[:, None])
         _round_columns(plan, a, b)
-        cost = float((plan * costs).sum())
-        excess = max(cost - float(a @ (costs - g).amin(1) + b @ g), 0.0)
-        gap = min(1.0, excess / cost) if cost > 0 else 0.0
-        return Coupling.from_dense(x, y, plan, gap=gap, converged=error <= self.tolerance)
+        f, cost = (costs - g).amin(1), float((plan * costs).sum())
+        precision = torch.finfo(costs.dtype).eps
+        rounding = (x.shape[1] + 8) * precision * float(2 + a @ f.abs() + b @ g.abs())
+        gap = relative_gap(max(cost - float(a @ f + b @ g), 0.0) + rounding, cost or rounding)
+        cause = ""
+        if not error <= self.tolerance:
+            cause = (
+                f"The marginals' error was {error:.2g}, above tolerance={self.tolerance:g}, within "
+                f"max_iterations={self.max_iterations} iterations. "
+            ) + (
+                f"At this epsilon {costs.dtype} cannot resolve less: raise it, or use float64."
+                if precision / self.epsilon > self.tolerance
+                else "Raise max_iterations or epsilon, or use 'auction'."
+            )
+        report = {"gap": gap, "converged": not cause, "cause": cause, "duals": (f, g)}
+        return Coupling.from_dense(x, y, plan, **report)
 
 
 def half_squared_distances(x: Tensor, y: Tensor) -> Tensor:

@@ -1,9 +1,15 @@
 """Steps that the exact solvers share."""
 
+from typing import Any
+
 import numpy as np
 
-# A gap below this share of the clouds' squared size is rounding.
-_ROUNDING = 1e-26
+from otmap_plugins.solvers.certificate import ROUNDING
+from otmap_plugins.solvers.masses import Entries
+
+#: A point is a far outlier beyond this many usual distances, and is drawn in to the second figure.
+_FAR, _DRAWN_IN = 1e5, 30.0
+_VALUES_AT_ONCE = 2**20
 
 
 class Standardised:
@@ -11,24 +17,68 @@ class Standardised:
 
     def __init__(self, x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
         self.given = x, y
-        (self.x, x_size), (self.y, y_size) = _unit(x, a), _unit(y, b)
-        self._scale = x_size * y_size
+        (self.x, x_size, x_mean), (self.y, y_size, y_mean) = _unit(x, a), _unit(y, b)
+        self._sizes, self._shift = (x_size, y_size), (x[0] - y[0]) + (x_mean - y_mean)
+        #: Rounding moved the unit clouds' points by at most this root mean square.
+        self._blur = ROUNDING * (6 + float(np.linalg.norm(self.x[0]) + np.linalg.norm(self.y[0])))
 
-    def gap(self, excess: float, cost: float) -> float:
+    def gap(self, excess: float, cost: float, unit_cost: float = 2.0) -> float:
         """An excess cost between the unit clouds, as a share of the cost between the given ones."""
-        if cost == 0 or excess <= _ROUNDING:
-            return 0.0
-        return float(min(excess * self._scale / cost, 1.0))
+        # By the triangle inequality, the blur changes any plan's root cost by no more than itself.
+        excess += 2 * self._blur * ((2 * unit_cost) ** 0.5 + self._blur)
+        return relative_gap(excess * self._sizes[0] * self._sizes[1], cost)
+
+    def potentials(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return given_potentials((f, g), (self.x, self.y), self._sizes, self._shift)
 
 
-def _unit(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+def relative_gap(excess: float, cost: float) -> float:
+    """With room for the rounding of the plan's own masses. A bound that is NaN proves nothing."""
+    return float(min(1.0, excess / cost + 16 * ROUNDING)) if cost else 0.0
+
+
+def given_potentials(potentials: Any, units: Any, sizes: Any, shift: Any) -> tuple[Any, Any]:
+    """Those of two clouds, from those of their `units`. `shift` is between their centres."""
+    (f, g), (x, y), (own, other) = potentials, units, sizes
+    return (
+        own * (other * f + (own - other) * (x * x).sum(1) / 2 + x @ shift) + shift @ shift / 2,
+        other * (own * g + (other - own) * (y * y).sum(1) / 2 - y @ shift),
+    )
+
+
+def _unit(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     # Measured from one of them, equal points are exactly 0.
     centred = points - points[0]
-    centred -= weights @ centred
-    largest = float(np.abs(centred).max()) or 1.0
+    centred -= (mean := np.einsum("i,ij->j", weights, centred))
+    largest = float(max(centred.max(), -centred.min())) or 1.0
     centred /= largest
-    size = float(np.sqrt(weights @ np.einsum("ij,ij->i", centred, centred))) or 1.0
-    return centred / size, size * largest
+    size = float(np.sqrt(np.einsum("i,ij,ij->", weights, centred, centred))) or 1.0
+    centred /= size
+    return centred, size * largest, mean
+
+
+def tamed(
+    x: np.ndarray, y: np.ndarray, always: bool = False
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The clouds with their far outliers drawn in; None if they have none."""
+    boxes, wide = [], always
+    for points in (x, y):
+        some = np.sort(points[:: 1 + len(points) // 63], axis=0)
+        centre = some[len(some) // 2]
+        steps = np.sort(abs(some - centre).max(1))
+        steps = steps[steps > 0]
+        usual = steps[len(steps) // 2] if len(steps) else np.inf
+        wide = wide or max(points.max() - centre.max(), centre.min() - points.min()) > _FAR * usual
+        boxes.append((centre - _DRAWN_IN * usual, centre + _DRAWN_IN * usual))
+    return (x.clip(*boxes[0]), y.clip(*boxes[1])) if wide else None
+
+
+def entry_costs(x: np.ndarray, y: np.ndarray, plan: Entries) -> np.ndarray:
+    costs, size = np.empty(len(plan.rows)), 1 + _VALUES_AT_ONCE // x.shape[1]
+    for part in (slice(start, start + size) for start in range(0, len(costs), size)):
+        steps = x.take(plan.rows[part], 0) - y.take(plan.columns[part], 0)
+        costs[part] = np.einsum("ij,ij->i", steps, steps) / 2
+    return costs
 
 
 def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

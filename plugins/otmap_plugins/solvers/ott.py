@@ -22,6 +22,8 @@ def _solve(costs: Any, a: Any, b: Any, epsilon: float, threshold: float, iterati
 class Ott(EntropicSolver):
     """Runs on JAX's default device and precision, and compiles once for each shape."""
 
+    needs_points = False
+
     def potentials(self, x: Tensor, y: Tensor, a: Tensor, b: Tensor, costs: Tensor) -> Potentials:
         arrays = (tensor.cpu().numpy() for tensor in (costs, a, b))
         found = _solve(*arrays, self.epsilon, self.tolerance / 2, self.max_iterations)

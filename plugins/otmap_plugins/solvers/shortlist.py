@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_matrix
 
+from otmap.toolkit import pot
 from otmap_plugins.solvers.geometry import north_west_corner
 
 #: Each point shortlists about this many partners.
@@ -33,19 +34,25 @@ def solve_on_shortlist(
     costs: np.ndarray, a: np.ndarray, b: np.ndarray, u: np.ndarray, v: np.ndarray
 ) -> Flow | None:
     """The optimal flow, from the rough potentials u and v; None if a few rounds do not find it."""
-    import ot
+    found = shortlisted(costs, a, b, u, v)
+    return None if found is None else found[0]
 
+
+def shortlisted(
+    costs: np.ndarray, a: np.ndarray, b: np.ndarray, u: np.ndarray, v: np.ndarray
+) -> tuple[Flow, np.ndarray] | None:
+    """The same, with the columns' potentials."""
     rows, columns, _ = north_west_corner(a, b)  # so that some plan is feasible
     pairs = np.union1d(np.ravel_multi_index((rows, columns), costs.shape), _promising(costs, u, v))
     for _ in range(_ROUNDS):
         where = np.unravel_index(pairs, costs.shape)
         listed = coo_matrix((costs[where], where), shape=costs.shape)
-        plan, log = ot.emd(a, b, listed, 2**62, log=True, check_marginals=False)
+        plan, log = pot().emd(a, b, listed, 2**62, log=True, check_marginals=False)
         if log["warning"]:
             return None
         flow = certified(costs, plan.row, plan.col, plan.data, log["v"])
         if flow.excess <= _TOLERANCE * log["cost"]:
-            return flow
+            return flow, log["v"]
         pairs = np.union1d(pairs, _promising(costs, log["u"], log["v"]))
     return None
 

@@ -1,22 +1,12 @@
 """The compiled loops of the auction. They allocate nothing, and release the GIL."""
 
 import numpy as np
-from numba import njit
 
-from otmap_plugins.solvers.auction.compiler import LANES, kernel, lanes_below, lowest_bit
 from otmap_plugins.solvers.auction.market import Market
+from otmap_plugins.solvers.compiler import LANES, kernel, lanes_below, lowest_bit, pair_cost
 
 #: A scan takes about as long as this many bids.
 SCAN_WORK = 8
-
-
-@njit(fastmath={"reassoc", "contract"}, _nrt=False)
-def _pair_cost(x: np.ndarray, i: int, y: np.ndarray, j: int) -> float:
-    total = 0.0
-    for d in range(x.shape[1]):
-        step = x[i, d] - y[j, d]
-        total += step * step
-    return total / 2
 
 
 @kernel
@@ -78,7 +68,7 @@ def _scan(m: Market, i: int) -> None:
         borrow = i > 0 and m.cutoffs[i - 1] > -np.inf
         for k in range(size):
             j = np.int64(m.shortlist[i - 1, k]) if borrow else k
-            m.shortlist[i, k], m.costs[i, k] = j, _pair_cost(m.x, i, m.y, j)
+            m.shortlist[i, k], m.costs[i, k] = j, pair_cost(m.x, i, m.y, j)
     for k in range(size):
         j = np.int64(m.shortlist[i, k])
         m.values[k] = m.costs[i, k] + m.prices[j]
@@ -103,7 +93,7 @@ def _scan(m: Market, i: int) -> None:
         while mask:
             j = b * LANES + lowest_bit(mask)
             mask &= mask - 1
-            cost = _pair_cost(m.x, i, m.y, j)
+            cost = pair_cost(m.x, i, m.y, j)
             if cost + m.prices[j] < top:
                 m.shortlist[i, at], m.costs[i, at], m.values[at] = j, cost, cost + m.prices[j]
                 at, top = _worst(m.values)

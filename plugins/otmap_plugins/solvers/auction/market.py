@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otmap_plugins.solvers.auction.compiler import LANES
+from otmap_plugins.solvers.compiler import LANES
+from otmap_plugins.solvers.ordering import spatial_order as spatial_order
 
 #: Up to this dimension, a bound on a whole block of objects often rules it out.
 _BOUNDED_DIMENSIONS = 5
@@ -45,21 +46,6 @@ class Market(NamedTuple):
     bounds: np.ndarray
     #: Bids and scans so far.
     work: np.ndarray
-
-
-def spatial_order(points: np.ndarray) -> np.ndarray:
-    """The leaves of a k-d tree: each aligned run of 4, 8, 16... points is a cell."""
-    rows = order = np.arange(len(points))
-    size = 1 << (len(points) - 1).bit_length()
-    while size > 4:
-        starts, cell = np.arange(0, len(points), size), rows // size
-        low = np.minimum.reduceat(points, starts)
-        width = np.maximum.reduceat(points, starts) - low
-        axis = width.argmax(1)[cell]
-        place = (points[rows, axis] - low[cell, axis]) / (width[cell, axis] + 1e-300)
-        moved = np.argsort(2 * cell + place)
-        order, points, size = order[moved], points.take(moved, 0), size // 2
-    return order
 
 
 def open_market(

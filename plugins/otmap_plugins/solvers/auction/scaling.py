@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from otmap_plugins.solvers.auction.kernels import SCAN_WORK, bid, survey
-from otmap_plugins.solvers.auction.market import Market, open_market, spatial_order
+from otmap_plugins.solvers.auction.market import Market, open_market
+from otmap_plugins.solvers.certificate import Solution, certify
+from otmap_plugins.solvers.masses import Entries, Masses
+from otmap_plugins.solvers.ordering import spatial_order
 
 _SHORTLIST = 16
 _COARSEST = 200
@@ -32,11 +35,20 @@ class Assignment(NamedTuple):
 
 def assign(x: np.ndarray, y: np.ndarray, tolerance: float, effort: float) -> Assignment:
     """Match centred clouds of unit size, giving up after `effort` scans' work for each bidder."""
-    rows, columns = spatial_order(x), spatial_order(y)
-    market, excess = _solve(x[rows], y[columns], tolerance, effort)
-    targets, prices = np.empty_like(rows), np.empty(len(y))
+    found = match(x, y, tolerance, effort)
+    return Assignment(found.plan.columns, found.prices, found.excess)
+
+
+def match(x: np.ndarray, y: np.ndarray, tolerance: float, effort: float) -> Solution:
+    """The same, with the whole certificate."""
+    n, (rows, columns) = len(x), map(spatial_order, (x, y))
+    market = _solve(x[rows], y[columns], tolerance, effort)
+    targets, (values, prices), ones = np.empty_like(rows), np.empty((2, n)), np.ones(n, np.int64)
     targets[rows[market.owners]], prices[columns] = columns, market.prices
-    return Assignment(targets, prices, excess)
+    values[rows] = best_values(market)[1]
+    plan = Entries(np.arange(n), targets, ones)
+    costs = _half_squares(x - y[targets])
+    return certify(plan, costs, values, prices, Masses(ones, ones, 0), x.shape[1])
 
 
 def best_values(market: Market) -> tuple[np.ndarray, np.ndarray]:
@@ -49,15 +61,13 @@ def _half_squares(steps: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", steps, steps) / 2
 
 
-def _solve(
-    x: np.ndarray, y: np.ndarray, tolerance: float | None, effort: float
-) -> tuple[Market, float]:
+def _solve(x: np.ndarray, y: np.ndarray, tolerance: float | None, effort: float) -> Market:
     n = len(x)
     prices, buyers = _coarse_prices(x, y, effort) if n > _COARSEST else _gaussian_prices(x, y)
     market = open_market(x, y, prices, buyers, _SHORTLIST)
     values = best_values(market)[1]
     spacing = max(float(np.median(np.minimum(market.cutoffs - values, 1))), 1e-9)
-    epsilon, last, excess = spacing, math.inf, math.inf
+    epsilon, last = spacing, math.inf
     for _ in range(_MOST_PHASES):
         last = epsilon = _phase(market, epsilon, last)
         costs = _half_squares(x[market.owners] - y)
@@ -69,12 +79,11 @@ def _solve(
         else:
             goal = tolerance * cost
             if cost <= RESOLUTION:
-                return market, cost
+                break
             if epsilon <= 2 * goal:
                 # Weak duality: no plan costs less than the mean best value less the mean price.
                 best = best_values(market)[1][market.owners]
-                excess = max(float((costs + market.prices - best).mean()), 0.0)
-                if excess <= goal:
+                if (costs + market.prices - best).mean() <= 0.99 * goal:
                     break
                 goal = min(goal, epsilon / 2)
         spent = (market.work[0] / SCAN_WORK + market.work[1]) / n
@@ -82,7 +91,7 @@ def _solve(
             break
         phases = math.ceil(math.log(epsilon / goal, _SHRINK))
         epsilon *= (goal / epsilon) ** (1 / phases)
-    return market, excess
+    return market
 
 
 def _phase(market: Market, epsilon: float, last: float) -> float:
@@ -104,7 +113,7 @@ def _phase(market: Market, epsilon: float, last: float) -> float:
 def _coarse_prices(x: np.ndarray, y: np.ndarray, effort: float) -> tuple[np.ndarray, np.ndarray]:
     """Solve for a quarter of the points, and price each object by its keenest bidders."""
     few_x, few_y = _one_of_four(x), _one_of_four(y)
-    coarse, _ = _solve(few_x, few_y, None, effort)
+    coarse = _solve(few_x, few_y, None, effort)
     partners = np.empty_like(few_y)
     partners[coarse.owners] = few_y
     reverse = open_market(y, few_x, -best_values(coarse)[1], partners, _RIVALS)

@@ -1,24 +1,37 @@
-"""Choose between sorting, the auction and the network simplex."""
+"""Choose between shortest paths, sorting, the auction and the simplex, and certify the result."""
 
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from otmap import Coupling, CouplingSolver
 from otmap.errors import require
-from otmap.toolkit import check_memory
-from otmap_plugins.solvers.auction.scaling import RESOLUTION, assign
-from otmap_plugins.solvers.emd import NetworkSimplex
-from otmap_plugins.solvers.geometry import Standardised, distinct_rows, north_west_corner
+from otmap.toolkit import ProgressBar, check_memory
+from otmap_plugins.solvers import small
+from otmap_plugins.solvers.certificate import ROUNDING, Solution, certify
+from otmap_plugins.solvers.geometry import (
+    Standardised,
+    distinct_rows,
+    entry_costs,
+    relative_gap,
+    tamed,
+)
+from otmap_plugins.solvers.lines import by_sorting
+from otmap_plugins.solvers.masses import Entries, Masses, shared_out, whole_masses
 
-#: With at most this share of the pairs distinct, merging equal points is the faster way.
-_FEW_DISTINCT = 0.03
-#: So it is when this share of a cloud is one point, whose copies would outbid each other.
-_LARGE_TIE = 0.12
-#: Scans' work for each bidder after which the simplex takes over, for each point and at least.
-_EFFORT = 0.02, 250
-_SIMPLEX_PAIRS = 50_000_000
-_BYTES_PER_POINT, _BYTES_PER_VALUE = 400, 80
+#: Up to this many pairs the whole matrix is the fastest way: for an assignment, and otherwise.
+_SMALL_ASSIGNMENT, _SMALL = 300**2, 160**2
+#: In many dimensions, the searches cost more than the matrix for longer.
+_MANY_DIMENSIONS, _SMALL_IN_MANY = 48, 1024**2
+#: Equal points outbid each other. Beyond this share of a cloud, it is faster to merge them.
+_COPIES = 0.05
+#: Scans' work for each bidder after which the simplex takes over.
+_EFFORT = 250
+_AUCTION_POINTS = 20_000
+#: From this many points a terminal shows progress.
+_LONG = 100_000
+_BYTES_PER_POINT, _BYTES_PER_VALUE = 700, 50
 
 
 class Auction(CouplingSolver):
@@ -38,40 +51,146 @@ class Auction(CouplingSolver):
         (n, dim), m = x.shape, len(y)
         needed = (n + m) * (_BYTES_PER_POINT + _BYTES_PER_VALUE * dim)
         check_memory(needed, f"Coupling {n:,} x {m:,} points", "Use fewer points.")
-        clouds = Standardised(x, y, a, b)
-        if (plan := self._by_sorting(clouds, a, b)) is not None:
-            return plan
-        if n == m and _is_uniform(a) and _is_uniform(b) and not _mostly_ties(x, y):
-            effort = max(_EFFORT[0] * n, _EFFORT[1])
-            found = assign(clouds.x, clouds.y, self.tolerance, effort)
-            plan = Coupling.from_permutation(x, y, found.targets)
-            if (gap := clouds.gap(found.excess, plan.cost)) <= self.tolerance:
-                return replace(plan, gap=gap)
-        return NetworkSimplex().solve(x, y, a, b)
+        masses, plans = whole_masses(a, b), []
+        with _progress(n + m) as report:
+            for found in self._attempts(x, y, masses, report):
+                plans.append(self._coupling(x, y, found, masses))
+                if plans[-1].converged:
+                    break
+        return min(plans, key=lambda plan: plan.gap)
 
-    def _by_sorting(self, clouds: Standardised, a: np.ndarray, b: np.ndarray) -> Coupling | None:
-        """If one cloud lies on a line, only positions along that line matter."""
-        for points, weights in ((clouds.x, a), (clouds.y, b)):
-            lengths = np.einsum("ij,ij->i", points, points)
-            axis = points[lengths.argmax()] / max(np.sqrt(lengths.max()), RESOLUTION)
-            if weights @ (lengths - (points @ axis) ** 2) > 1e-12:
-                continue
-            rows, columns = np.argsort(clouds.x @ axis), np.argsort(clouds.y @ axis)
-            i, j, mass = north_west_corner(a[rows], b[columns])
-            plan = Coupling.from_triplets(*clouds.given, rows[i], columns[j], mass)
-            # What lies off the line changes any plan's cost by at most this much.
-            stray = np.sqrt(weights @ np.square(points - np.outer(points @ axis, axis)).sum(1))
-            if (gap := clouds.gap(2 * stray, plan.cost)) <= self.tolerance:
-                return replace(plan, gap=gap)
+    def solve_costs(self, costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> Coupling:
+        masses, (n, m) = whole_masses(a, b), costs.shape
+        found = None
+        most = _SMALL_IN_MANY if masses.is_assignment else _SMALL
+        if n * m <= most and not small.has_wide_range(costs):
+            found = small.solve_small(costs, masses, 0)
+        if found is None or found.excess > self.tolerance * found.cost:
+            from otmap_plugins.solvers.simplex.ladder import solve_matrix
+
+            check_memory(8 * n * m, f"Coupling {n:,} x {m:,} points", "Use fewer points.")
+            with _progress(n * m // 500) as report:
+                found = solve_matrix(costs, masses, self.tolerance, report)
+        if not found.cost and costs.min() < 0:  # nothing to be relative to but the matrix
+            found = found._replace(cost=float(-costs.min()))
+        return self._coupling(np.empty((n, 0)), np.empty((m, 0)), found, masses)
+
+    def _attempts(
+        self, x: np.ndarray, y: np.ndarray, masses: Masses, report: Callable[[float], None]
+    ) -> Iterator[Solution]:
+        """The quickest way first. A later one is tried if rounding spoilt the certificate."""
+        (n, dim), m = x.shape, len(y)
+        if dim == 1 and (found := by_sorting(x, y, masses)):
+            yield found
+        most = _SMALL_ASSIGNMENT if masses.is_assignment else _SMALL
+        if n * m <= (_SMALL_IN_MANY if dim >= _MANY_DIMENSIONS else most):
+            yield from self._on_matrix(x, y, masses, report)
+        if (near := tamed(x, y)) is None:
+            clouds = Standardised(x, y, masses.a / masses.total, masses.b / masses.total)
+            for found in self._on_unit_clouds(clouds.x, clouds.y, masses, report):
+                cost = float((found.plan.mass * entry_costs(x, y, found.plan)).sum()) / masses.total
+                f, g = clouds.potentials(found.values, -found.prices)
+                excess = cost * clouds.gap(found.excess, cost, found.cost)
+                yield Solution(found.plan, f, -g, cost, excess)
+        near = near or tamed(x, y, always=True)
+        if found := _to_nearest(x, y, masses):
+            yield found
+        yield self._by_simplex(x, y, masses, report, near)
+
+    def _on_matrix(
+        self, x: np.ndarray, y: np.ndarray, masses: Masses, report: Callable[[float], None]
+    ) -> Iterator[Solution]:
+        costs, cancelled = small.cost_matrix(x, y)
+        if small.has_wide_range(costs):
+            return
+        if masses.is_assignment or costs.size <= _SMALL:
+            found = small.solve_small(costs, masses, x.shape[1])
+        else:
+            from otmap_plugins.solvers.simplex.ladder import solve_matrix
+
+            found = solve_matrix(costs, masses, self.tolerance / 2, report)
+        rounding = (x.shape[1] + 4) * ROUNDING * 2 * (cancelled + found.cost)
+        cost = max(found.cost - rounding, 1e-300) if cancelled else found.cost
+        yield found._replace(cost=cost, excess=found.excess + rounding)
+
+    def _on_unit_clouds(
+        self, x: np.ndarray, y: np.ndarray, masses: Masses, report: Callable[[float], None]
+    ) -> Iterator[Solution]:
+        if found := by_sorting(x, y, masses):
+            yield found
+        if masses.is_assignment and len(x) <= _AUCTION_POINTS and not _many_ties(x, y):
+            from otmap_plugins.solvers.auction.scaling import match
+
+            yield match(x, y, self.tolerance, _EFFORT)
+        yield self._by_simplex(x, y, masses, report)
+
+    def _by_simplex(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        masses: Masses,
+        report: Callable[[float], None],
+        near: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> Solution:
+        """Equal points are merged first."""
+        from otmap_plugins.solvers.simplex.ladder import solve_clouds
+
+        (rows, x_sets), (columns, y_sets) = distinct_rows(x), distinct_rows(y)
+        if len(rows) + len(columns) == len(x) + len(y):
+            return solve_clouds(x, y, masses, self.tolerance, report, near)
+        merged = Masses(np.zeros(len(rows), np.int64), np.zeros(len(columns), np.int64), 0)
+        np.add.at(merged.a, x_sets, masses.a)
+        np.add.at(merged.b, y_sets, masses.b)
+        near = near and (near[0][rows], near[1][columns])
+        merged = merged._replace(error=masses.error)
+        found = solve_clouds(x[rows], y[columns], merged, self.tolerance, report, near)
+        plan = shared_out(found.plan, masses.a, masses.b, x_sets, y_sets)
+        return found._replace(plan=plan, values=found.values[x_sets], prices=found.prices[y_sets])
+
+    def _coupling(self, x: np.ndarray, y: np.ndarray, found: Solution, masses: Masses) -> Coupling:
+        rows, columns, mass = found.plan
+        if len(rows) > len(x) or (rows[1:] < rows[:-1]).any():
+            order = np.argsort(rows * len(y) + columns)
+            rows, columns, mass = rows[order], columns[order], mass[order]
+        gap = relative_gap(found.excess, found.cost)
+        converged = gap <= self.tolerance
+        return Coupling(
+            *(x, y, mass / masses.total, rows, columns, gap, converged, "auction"),
+            duals=(found.values, -found.prices),
+            cause="" if converged else _ROUNDING_HIDES,
+        )
+
+
+_ROUNDING_HIDES = (
+    "The costs span too many digits for double precision to prove more. If the samples hold fill "
+    "values or far outliers, drop those rows."
+)
+
+
+@contextmanager
+def _progress(points: int) -> Iterator[Callable[[float], None]]:
+    if points < _LONG:
+        yield lambda share: None
+        return
+    with (bar := ProgressBar(None)).shown():
+        yield lambda share: bar.update("coupling", share)
+
+
+def _to_nearest(x: np.ndarray, y: np.ndarray, masses: Masses) -> Solution | None:
+    """Where the clouds all but coincide, any price's rounding would exceed the cost."""
+    from scipy.spatial import KDTree
+
+    if len(x) != len(y) or not np.array_equal(np.sort(masses.a), np.sort(masses.b)):
         return None
+    nearest = KDTree(y).query(x)[1]
+    if nearest.max() == len(y) or len(np.unique(nearest)) < len(y):
+        return None
+    if not np.array_equal(masses.a, masses.b[nearest]):
+        return None
+    plan = Entries(np.arange(len(x)), nearest, masses.a)
+    costs = entry_costs(x, y, plan)
+    return certify(plan, costs, costs, np.zeros(len(y)), masses, x.shape[1])
 
 
-def _is_uniform(weights: np.ndarray) -> bool:
-    return bool(np.ptp(weights) <= 1e-12 * weights[0])
-
-
-def _mostly_ties(x: np.ndarray, y: np.ndarray) -> bool:
-    first, second = (np.bincount(distinct_rows(points)[1]) for points in (x, y))
-    few = len(first) * len(second) <= _FEW_DISTINCT * len(x) * len(y)
-    large = max(first.max(), second.max()) >= _LARGE_TIE * len(x)
-    return bool((few or large) and len(first) * len(second) <= _SIMPLEX_PAIRS)
+def _many_ties(x: np.ndarray, y: np.ndarray) -> bool:
+    return any(len(distinct_rows(side)[0]) < (1 - _COPIES) * len(side) for side in (x, y))

@@ -1,0 +1,137 @@
+"""Problems small enough for their matrix, where a call's overhead is most of its time."""
+
+import sys
+
+import numpy as np
+
+from otmap_plugins.solvers.certificate import Solution, certify
+from otmap_plugins.solvers.compiler import half_length, kernel, least_of
+from otmap_plugins.solvers.masses import Entries, Masses
+
+#: From this dimension, a matrix product is the faster way to the costs.
+_PRODUCT_DIMENSIONS = 24
+
+
+def cost_matrix(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+    """The costs, and a bound on the terms that may have cancelled in them."""
+    if x.shape[1] < _PRODUCT_DIMENSIONS:
+        costs = np.zeros((len(x), len(y)))
+        _add_squares(x, np.ascontiguousarray(y.T), costs)
+        return costs, 0.0
+    # NumPy's threads would wait for torch's, which keep spinning after the caller's last step.
+    if torch := sys.modules.get("torch"):
+        costs = (torch.from_numpy(x) @ torch.from_numpy(y).T).numpy()
+    else:
+        costs = x @ y.T
+    return costs, _from_products(x, y, costs, np.empty(len(y)))
+
+
+@kernel
+def _add_squares(x: np.ndarray, columns: np.ndarray, costs: np.ndarray) -> None:
+    for i in range(len(x)):
+        for d in range(len(columns)):
+            for j in range(columns.shape[1]):
+                costs[i, j] += (x[i, d] - columns[d, j]) ** 2 / 2
+
+
+@kernel
+def _from_products(x: np.ndarray, y: np.ndarray, costs: np.ndarray, lengths: np.ndarray) -> float:
+    largest = 0.0
+    for j in range(len(y)):
+        lengths[j] = half_length(y, j)
+        largest = max(largest, lengths[j])
+    for i in range(len(x)):
+        own = half_length(x, i)
+        for j in range(len(y)):
+            costs[i, j] = max(own + lengths[j] - costs[i, j], 0.0)
+        largest = max(largest, own)
+    return 2 * largest
+
+
+def has_wide_range(costs: np.ndarray) -> bool:
+    some = np.sort(abs(costs.ravel()[:: 1 + costs.size // 29]))
+    return bool(costs.max() > 1e9 * some[len(some) // 2])
+
+
+def solve_small(costs: np.ndarray, masses: Masses, terms: int) -> Solution:
+    n, m = costs.shape
+    values, prices, choices = np.empty(n), np.zeros(m), np.empty(n, np.int64)
+    _first_prices(costs, prices)
+    if masses.is_assignment:
+        _assign(costs, prices, choices, *np.full((2, m), -1), *np.empty((2, m)))
+        plan = Entries(np.arange(n), choices, masses.a)
+        paid = costs[plan.rows, choices]
+        _best(costs, prices, values, np.empty_like(choices))
+        return certify(plan, paid, values, prices, masses, terms)
+    from otmap_plugins.solvers.simplex.basis import Basis
+    from otmap_plugins.solvers.simplex.pricing import Arcs, optimise
+
+    _best(costs, prices, values, choices)
+    basis = Basis(masses, choices, values - prices[choices], prices)
+    nodes = np.arange(n + m, dtype=np.uint32)
+    arcs = Arcs(nodes[:n].repeat(m), np.tile(nodes[n:], n), costs.ravel())
+    basis.press(np.full(m, 2 * (costs.max() - costs.min()) or 1.0))
+    optimise(basis.tree, arcs, 0.0)
+    prices = basis.prices - basis.prices[0]
+    _best(costs, prices, values, choices)
+    return certify(*basis.plan(), values, prices, masses, terms, basis.unplaced())
+
+
+@kernel
+def _first_prices(costs: np.ndarray, prices: np.ndarray) -> None:
+    """Take out each column's mean, which undoes a shift between the clouds."""
+    n, m = costs.shape
+    for i in range(n):
+        for j in range(m):
+            prices[j] -= costs[i, j] / n
+
+
+@kernel
+def _best(costs: np.ndarray, prices: np.ndarray, values: np.ndarray, choices: np.ndarray) -> None:
+    for i in range(len(costs)):
+        least, at = np.inf, 0
+        for j in range(len(prices)):
+            if costs[i, j] + prices[j] < least:
+                least, at = costs[i, j] + prices[j], j
+        values[i], choices[i] = least, at
+
+
+@kernel
+def _assign(
+    costs: np.ndarray,
+    prices: np.ndarray,
+    choices: np.ndarray,
+    owners: np.ndarray,
+    before: np.ndarray,
+    distances: np.ndarray,
+    open_prices: np.ndarray,
+) -> None:
+    """Shortest augmenting paths (Jonker and Volgenant, 1987), in loops that vectorise."""
+    m = len(prices)
+    for start in range(m):
+        for j in range(m):
+            distances[j], open_prices[j] = np.inf, prices[j]
+        i, reached, base = start, 0.0, 0.0
+        while True:
+            # A closed column has an infinite open price, and its distance moves into `prices`.
+            for j in range(m):
+                distance = base + costs[i, j] + open_prices[j]
+                before[j] = i if distance < distances[j] else before[j]
+                distances[j] = distance if distance < distances[j] else distances[j]
+            reached = least_of(distances)
+            at = 0
+            while distances[at] != reached:
+                at += 1
+            if owners[at] < 0:
+                break
+            i = owners[at]
+            base = reached - costs[i, at] - prices[at]
+            prices[at] -= reached
+            distances[at] = open_prices[at] = np.inf
+        for j in range(m):
+            prices[j] += reached if open_prices[j] == np.inf else 0.0
+        while True:
+            i = before[at]
+            owners[at], choices[i], at = i, at, choices[i]
+            if i == start:
+                break
