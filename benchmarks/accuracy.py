@@ -25,13 +25,14 @@ PLANAR = {
 }
 
 
-@table(PLANAR, ["median", "worst", "Gaussian map", "identity"])
+@table(PLANAR, ["median", "worst", "Gaussian map", "identity", "time on plans (%)"])
 def Planar(row):
     problem, samples = PLANAR[row]
     runs = [otmap.run("dpot", problem, samples=samples, seed=seed).metrics for seed in range(3)]
     errors = [100 * run["rel_l2"] for run in runs]
     baselines = [100 * runs[0]["baselines"][name]["rel_l2"] for name in ("gaussian", "identity")]
-    return np.median(errors), max(errors), *baselines
+    plans = np.mean([100 * run["timing"]["plans"] / run["seconds"] for run in runs])
+    return np.median(errors), max(errors), *baselines, plans
 
 
 def w2bench(dim):

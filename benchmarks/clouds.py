@@ -79,3 +79,34 @@ CLOUDS: dict[str, Callable[[Generator, int], Pair]] = {
 
 def clouds(name: str, n: int, seed: int = 0) -> Pair:
     return CLOUDS[name](np.random.default_rng(seed), n)
+
+
+def _sized(rng: Generator, n: int, m: int, dim: int) -> Pair:
+    return rng.normal(size=(n, dim)), rng.normal(size=(m, dim))
+
+
+def _weighted(rng: Generator, dim: int) -> tuple[np.ndarray, ...]:
+    weights = rng.random((2, 3000))
+    return *_gaussians(rng, 3000, dim), *(weights / weights.sum(1, keepdims=True))
+
+
+def _photographs(rng: Generator) -> tuple[np.ndarray, ...]:
+    from skimage import color, data, transform
+
+    grid = np.indices((55, 55)).reshape(2, -1).T / 55
+    images = [
+        transform.resize(color.rgb2gray(each), (55, 55)) for each in (data.cat(), data.coffee())
+    ]
+    return grid, grid, *(image.ravel() / image.sum() for image in images)
+
+
+#: Points, and maybe weights, that are no assignment.
+UNEVEN: dict[str, Callable[[Generator], tuple[np.ndarray, ...]]] = {
+    "3,000 x 2,999": partial(_sized, n=3000, m=2999, dim=2),
+    "3,000 x 2,000": partial(_sized, n=3000, m=2000, dim=2),
+    "3,000 x 2,000, 25-D": partial(_sized, n=3000, m=2000, dim=25),
+    "random weights": partial(_weighted, dim=2),
+    "random weights, 25-D": partial(_weighted, dim=25),
+    "photographs as 55 x 55 weights": _photographs,
+    "20,000 x 150": partial(_sized, n=20_000, m=150, dim=2),
+}

@@ -1,11 +1,13 @@
 """Time and memory of the coupling solvers, beside POT, SciPy and lapjv. Run on an idle machine."""
 
+import tempfile
+from pathlib import Path
 from time import perf_counter
 
 import numpy as np
 
 import otmap
-from benchmarks.clouds import CLOUDS, clouds
+from benchmarks.clouds import CLOUDS, UNEVEN, clouds
 from benchmarks.files import measure
 from benchmarks.table import table
 
@@ -25,33 +27,98 @@ def pot_cost(x, y, a=(), b=()):
     return ot.emd2(np.array(a), np.array(b), ot.dist(x, y), numItermax=2**62) / 2
 
 
-def warm_up():
-    small = clouds("discs", 300)
-    pot_cost(*small)
-    otmap.couple(*small)
-
-
-def problem(name, n=POINTS, seed=5):
-    if name in CLOUDS:
-        return clouds(name, n, seed)
-    x, y = clouds("gaussians-2", n, seed)
-    weights = np.random.default_rng(seed).dirichlet(np.full(n, 3), 2)
-    return (x, y, *weights) if name == "weighted" else (x[: n // 3], y)
-
-
 SHOWN = [name for name in CLOUDS if name not in ("gaussians-25", "clusters-32", "student-3")]
+BESIDE_POT = ["ot.emd (s)", "auction (s)", "times faster", "difference in cost"]
+
+
+def beside_pot(*problem):
+    """Ours is the median of five, after a first run that loads its kernels."""
+    pot_cost(*clouds("discs", 300))
+    cost = otmap.couple(*problem).cost
+    theirs, best = timed(pot_cost, *problem)
+    ours = np.median([timed(lambda: otmap.couple(*problem).cost)[0] for _ in range(5)])
+    return theirs, ours, theirs / ours, abs(cost - best) / best
+
+
+@table(SHOWN, BESIDE_POT)
+def Auction(name):
+    return beside_pot(*clouds(name, POINTS, 5))
+
+
+@table(UNEVEN, BESIDE_POT)
+def AnySizes(name):
+    return beside_pot(*UNEVEN[name](np.random.default_rng(5)))
+
+
+def large(name, n, m):
+    rng = np.random.default_rng(0)
+    if name == "hipc":
+        from benchmarks.shifts import hipc
+
+        x, y = hipc("stanford").points, hipc("yale").points
+        # Yale has too few cells for equal sides, so some are repeated with a little noise.
+        more = y[: m - len(y)]
+        return x, np.vstack([y, more + 20 * rng.normal(size=more.shape)])
+    x, y = rng.normal(size=(n, 2)), rng.normal(size=(m, 2))
+    return (x, y) if name == "Gaussian" else (x, np.exp(y) @ [[1, 0.5], [0, 1]])
+
+
+_ONE_LARGE = """
+from benchmarks.solvers import large, otmap, timed
+x, y = large(sys.argv[1], *map(int, sys.argv[2].replace(",", "").split(" x ")))
+otmap.couple(x[:15_000 // x.shape[1] * 2], y[:13_000 // x.shape[1] * 2])
+seconds, plan = timed(otmap.couple, x, y)
+open(sys.argv[3], "w").write(f"{seconds} {plan.gap}")
+"""
+_SIZES = ["50,000 x 35,000", "500,000 x 350,000", "100,000 x 100,000", "1,000,000 x 1,000,000"]
 
 
 @table(
-    [*SHOWN, "weighted", "unequal sizes"],
-    ["ot.emd (s)", "auction (s)", "times faster", "difference in cost"],
+    ["hipc: 31,342 x 21,900", "hipc: 31,342 x 31,342"]
+    + [f"{name}: {size}" for name in ("Gaussian", "skewed") for size in _SIZES],
+    ["seconds", "gap", "peak of the process (MB)"],
 )
-def Auction(name):
-    warm_up()
-    arguments = problem(name)
-    theirs, best = timed(pot_cost, *arguments)
-    ours, cost = timed(lambda: otmap.couple(*arguments).cost)
-    return theirs, ours, theirs / ours, abs(cost - best) / best
+def Large(row):
+    return in_a_process(_ONE_LARGE, *row.split(": "))
+
+
+def in_a_process(code, *arguments):
+    """The figures that the code writes to its last argument, and the process's peak memory."""
+    with tempfile.TemporaryDirectory() as folder:
+        report = Path(folder) / "report"
+        code = f"sys.path.insert(0, {str(Path(__file__).parents[1])!r})" + code
+        _, peak = measure(code, *arguments, report)
+        return *map(float, report.read_text().split()), peak
+
+
+DIMENSIONS = ["2", "16", "64", "512", "3072"]
+
+
+@table(["64 x 64", "128 x 128", "256 x 256", "512 x 512", "64 x 50", "512 x 400"], DIMENSIONS)
+def MiniBatches(row):
+    import ot
+    import torch
+
+    n, m = map(int, row.split(" x "))
+    a, b = ot.unif(n), ot.unif(m)
+
+    def ratio(dim):
+        x, y = torch.randn(n, dim), 1.5 * torch.randn(m, dim) + 0.5
+        theirs, _ = timed(lambda: ot.emd(a, b, torch.cdist(x, y).square().numpy(), 2**62))
+        return theirs / timed(otmap.couple, x, y)[0]
+
+    torch.manual_seed(0)
+    return [np.median([ratio(int(dim)) for _ in range(21)]) for dim in DIMENSIONS]
+
+
+@table(["sinkhorn", "am", "apdamd"], ["seconds", "marginals met", "excess over the least cost"])
+def Entropic(name):
+    import torch
+
+    x, y = (torch.tensor(points).float() for points in clouds("ellipses", 1000))
+    otmap.couple(x[:50], y[:50], solver=name)
+    seconds, plan = timed(otmap.couple, x, y, None, None, name)
+    return seconds, plan.converged, plan.cost / pot_cost(x.double().numpy(), y.double().numpy()) - 1
 
 
 def solve(name, n):
@@ -70,7 +137,7 @@ def solve(name, n):
 _ONE_SOLVE = """
 import psutil
 from benchmarks.solvers import solve, timed
-solve(sys.argv[1], 300)
+solve(sys.argv[1], 400)
 before = psutil.Process().memory_info().rss
 seconds, _ = timed(solve, sys.argv[1], int(sys.argv[2]))
 open(sys.argv[3], "w").write(f"{seconds} {before / 1e6}")
@@ -79,18 +146,11 @@ _EVERY = ["auction", "emd", "sinkhorn", "geomloss", "ott", "ot.emd", "SciPy", "l
 
 
 @table(
-    [*(f"{name}, 3000" for name in _EVERY), "ot.emd, 6000", "auction, 30000", "auction, 100000"],
+    [*(f"{name}, 3000" for name in _EVERY), "ot.emd, 6000"],
     ["seconds", "peak beyond the imports (MB)"],
 )
 def TimeAndMemory(row):
-    import tempfile
-    from pathlib import Path
-
-    with tempfile.TemporaryDirectory() as folder:
-        report = Path(folder) / "report"
-        code = f"sys.path.insert(0, {str(Path(__file__).parents[1])!r})" + _ONE_SOLVE
-        _, peak = measure(code, *row.split(", "), report)
-        seconds, before = map(float, report.read_text().split())
+    seconds, before, peak = in_a_process(_ONE_SOLVE, *row.split(", "))
     return seconds, peak - before
 
 

@@ -210,11 +210,28 @@ class Coupling:
             spread = column_mass @ centred.square().sum(1) - row_mass @ offsets.square().sum(1)
             return row_mass, centre + offsets, spread.clamp(min=0) / 2
         rows = torch.as_tensor(self.rows).to(y.device)
-        targets = y[torch.as_tensor(self.columns).to(y.device)]
+        targets = y.index_select(0, torch.as_tensor(self.columns).to(y.device))
+        if isinstance(self.rows, np.ndarray) and np.array_equal(self.rows, np.arange(len(self.x))):
+            return mass, targets, y.new_zeros(())
         row_mass = y.new_zeros(len(self.x)).index_add(0, rows, mass)
         shares = mass / row_mass[rows].clamp(min=tiny)
         centres = y.new_zeros(len(self.x), y.shape[1]).index_add(0, rows, shares[:, None] * targets)
         return row_mass, centres, mass @ (targets - centres[rows]).square().sum(1) / 2
+
+    def transposed(self) -> Self:
+        """The same plan, from y to x."""
+        matrix = self.costs is not None
+        return replace(
+            self,
+            x=self.y,
+            y=self.x,
+            mass=self.mass.T if self.rows is None else self.mass,
+            rows=self.columns,
+            columns=self.rows,
+            duals=self.duals and self.duals[::-1],
+            costs=None if self.costs is None else self.costs.T,
+            inputs=tuple(t.T if matrix and t is not None else t for t in self.inputs[::-1]),
+        )
 
     def among(self, source: Cloud, target: Cloud) -> Self:
         """The same plan with empty rows and columns for the points that had no weight."""

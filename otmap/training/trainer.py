@@ -10,6 +10,7 @@ from torch import Tensor
 
 from otmap.errors import DataError, PluginError, TrainingError
 from otmap.interfaces.batch import Batch, Pair, Plan
+from otmap.interfaces.coupling import Coupling
 from otmap.interfaces.objective import Learner
 from otmap.interfaces.recipe import Recipe
 from otmap.registry import create
@@ -98,10 +99,18 @@ class Trainer:
         if self.method.solver is None:
             return
         wanted = self._workers.map("forward", self._to_couple, self._batches)
-        flat = [clouds for batch in wanted for clouds in batch]
-        plans = iter(self._workers.map("plans", self._solve, flat))
+        # A plan that is also asked for the other way round is solved once.
+        jobs = {frozenset(map(id, clouds)): clouds for batch in wanted for clouds in batch}
+        solved = self._workers.map("plans", self._solve, list(jobs.values()))
+        couplings = dict(zip(jobs, solved, strict=True))
+
+        def plan(clouds: tuple[Tensor, Tensor]) -> Plan:
+            coupling = couplings[key := frozenset(map(id, clouds))]
+            coupling = coupling if jobs[key][0] is clouds[0] else coupling.transposed()
+            return Plan(clouds[0].detach(), *coupling.moments(clouds[1].detach()))
+
         self._batches = [
-            replace(batch, plans=tuple(next(plans) for _ in clouds))
+            replace(batch, plans=tuple(map(plan, clouds)))
             for batch, clouds in zip(self._batches, wanted, strict=True)
         ]
 
@@ -155,16 +164,13 @@ class Trainer:
     def _to_couple(self, batch: Batch) -> Sequence[tuple[Tensor, Tensor]]:
         return self.method.objective.to_couple(self.learner, batch)
 
-    def _solve(self, clouds: tuple[Tensor, Tensor]) -> Plan:
+    def _solve(self, clouds: tuple[Tensor, Tensor]) -> Coupling:
         assert self.method.solver is not None
         points, targets = (cloud.detach() for cloud in clouds)
         try:
-            coupling = self.method.solver(
-                points, targets, tolerance=self.method.recipe.plan_tolerance
-            )
+            return self.method.solver(points, targets, tolerance=self.method.recipe.plan_tolerance)
         except DataError as error:
             raise diverged(self.method, self.step) from error
-        return Plan(points, *coupling.moments(targets))
 
     @torch.enable_grad()
     def _gradients(self, batch: Batch) -> tuple[Tensor, Sequence[Tensor]]:

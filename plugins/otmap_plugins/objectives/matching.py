@@ -33,14 +33,19 @@ def matching_loss(mapped: Tensor, plans: Sequence[Plan]) -> Tensor:
 
 
 def matching_recipe(task: Task) -> Recipe:
+    steps = int(min(900, max(150, 3 * task.samples**0.5)))
+    # A long run holds each plan for more steps, and makes them shorter.
+    held = max(3, steps // 150)
     return Recipe(
         arch="mlp[form=gradient]",
         arch_options=network_options(task),
-        steps=int(min(900, max(150, 3 * task.samples**0.5))),
+        steps=steps,
         batch_size=max(4, min(2048, task.samples_per_pair // 2 * 2)),
         batches_per_step=2,
-        refresh_every=3,
+        refresh_every=held,
+        # In few dimensions the certificate is a hundred times too cautious.
+        plan_tolerance=3e-2 if task.dim <= 3 else 1e-3,
         optimizer="soap",
-        learning_rate=4e-3,
+        learning_rate=0.012 / held,
         averaging=0.25,
     )

@@ -32,6 +32,12 @@ class Standardised:
         return given_potentials((f, g), (self.x, self.y), self._sizes, self._shift)
 
 
+def middle(values: np.ndarray) -> float:
+    """About the median, for a tenth of NumPy's overhead."""
+    some = np.sort(values[:: 1 + len(values) // 256])
+    return float(some[len(some) // 2])
+
+
 def relative_gap(excess: float, cost: float) -> float:
     """With room for the rounding of the plan's own masses. A bound that is NaN proves nothing."""
     return float(min(1.0, excess / cost + 16 * ROUNDING)) if cost else 0.0

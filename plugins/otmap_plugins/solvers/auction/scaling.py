@@ -8,6 +8,7 @@ import numpy as np
 from otmap_plugins.solvers.auction.kernels import SCAN_WORK, bid, survey
 from otmap_plugins.solvers.auction.market import Market, open_market
 from otmap_plugins.solvers.certificate import Solution, certify
+from otmap_plugins.solvers.geometry import middle
 from otmap_plugins.solvers.masses import Entries, Masses
 from otmap_plugins.solvers.ordering import spatial_order
 
@@ -66,12 +67,12 @@ def _solve(x: np.ndarray, y: np.ndarray, tolerance: float | None, effort: float)
     prices, buyers = _coarse_prices(x, y, effort) if n > _COARSEST else _gaussian_prices(x, y)
     market = open_market(x, y, prices, buyers, _SHORTLIST)
     values = best_values(market)[1]
-    spacing = max(float(np.median(np.minimum(market.cutoffs - values, 1))), 1e-9)
+    spacing = max(min(middle(market.cutoffs - values), 1), 1e-9)
     epsilon, last = spacing, math.inf
     for _ in range(_MOST_PHASES):
         last = epsilon = _phase(market, epsilon, last)
-        costs = _half_squares(x[market.owners] - y)
-        cost = float(costs.mean())
+        costs = _half_squares(x.take(market.owners, 0) - y)
+        cost = float(costs.sum()) / n
         if tolerance is None:
             goal = _COARSE_PRECISION * spacing
             if epsilon <= 1.05 * goal:
@@ -87,7 +88,7 @@ def _solve(x: np.ndarray, y: np.ndarray, tolerance: float | None, effort: float)
                     break
                 goal = min(goal, epsilon / 2)
         spent = (market.work[0] / SCAN_WORK + market.work[1]) / n
-        if spent > effort or epsilon < 1e-15 * np.median(np.abs(market.prices) + costs):
+        if spent > effort or epsilon < 1e-15 * middle(np.abs(market.prices) + costs):
             break
         phases = math.ceil(math.log(epsilon / goal, _SHRINK))
         epsilon *= (goal / epsilon) ** (1 / phases)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from otmap_plugins.solvers.geometry import middle
 from otmap_plugins.solvers.masses import Entries, Masses
 from otmap_plugins.solvers.simplex.tree import plant, refresh
 
@@ -46,8 +47,7 @@ class Basis:
 
     def centre(self) -> None:
         """Bring the usual price to 0, where rounding is least."""
-        some = np.sort(self.prices[:: 1 + len(self.prices) // 32])
-        self.tree.step[self._at_root()] -= some[len(some) // 2]
+        self.tree.step[self._at_root()] -= middle(self.prices)
         refresh(self.tree)
 
     def plan(self) -> tuple[Entries, np.ndarray]:

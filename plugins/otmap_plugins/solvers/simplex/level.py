@@ -8,6 +8,7 @@ import numpy as np
 
 from otmap.errors import require
 from otmap_plugins.solvers.certificate import Solution, certify
+from otmap_plugins.solvers.geometry import middle
 from otmap_plugins.solvers.masses import Entries, Masses
 from otmap_plugins.solvers.simplex.basis import Basis
 from otmap_plugins.solvers.simplex.pricing import Arcs, new_arcs, optimise
@@ -52,9 +53,9 @@ class Level:
     ) -> tuple[Solution, np.ndarray]:
         """Also returns each sink's buyer. With no `tolerance`, the result only starts another."""
         basis, arcs, known, buyers, widths = self._opened(start)
-        usual, slivers = float(np.median(widths)), self.masses.error if tolerance else 0
+        usual, slivers = middle(widths), self.masses.error if tolerance else 0
         pressure, stages = _FIRST_PRESSURE * widths[buyers], 2 if self.unsure else _STAGES
-        unplaced, cost = basis.unplaced(), float(np.median(abs(start.costs)))
+        unplaced, cost = basis.unplaced(), middle(abs(start.costs))
         best, stalled, done = None, 0, 0
         while True:
             # Finer than the gap needs, or one far outlier would excuse any plan for the rest.
@@ -104,7 +105,7 @@ class Level:
         known, prices = found.others, start.prices
         offers = self.backward(-found.values[:, 0], _BUYERS, known[:, 0])
         widths = found.values[:, -1] - found.values[:, 0]
-        usual = float(np.median(widths) or widths.mean() or abs(start.costs).max() or 1.0)
+        usual = float(middle(widths) or widths.mean() or abs(start.costs).max() or 1.0)
         widths = np.full(n, usual) if self.wide else np.maximum(widths, 1e-3 * usual)
         if self.wide:  # a far sink starts at the price at which it would sell
             unsold = offers.values[:, 0] + prices > 100 * usual

@@ -9,6 +9,8 @@ from otmap_plugins.solvers.simplex.tree import BLOCKS, WASTE, Tree, pivot, refre
 
 #: Work between two returns to Python, where Ctrl-C is heard.
 _SPELL = 30_000_000
+#: The dearer the pivots, the more arcs are compared for each: these, and so many a step of a cycle.
+_LEAST_WINDOW, _PACE = 32, 0.6
 #: A reduced cost within this share of its terms may be rounding.
 _NOISE = 2e-14
 
@@ -46,20 +48,20 @@ def _keep_new(arcs: Arcs, known: np.ndarray) -> int:
 
 def optimise(tree: Tree, arcs: Arcs, slack: float) -> None:
     """Pivot until no arc's reduced cost is below `-slack`. The potentials are then in `own`."""
-    window, place = int(np.clip(0.6 * len(arcs.costs) ** 0.5, 32, 300)), 0
+    place = 0
     # Rounding could make pivots go round for ever. The certificate tells where they got to.
     for _ in range(10 + len(tree.parent) // 20):
-        if (place := _improve(tree, arcs, slack, place, window)) < 0:
+        if (place := _improve(tree, arcs, slack, place, _PACE)) < 0:
             break
     refresh(tree)
 
 
 @kernel
-def _improve(t: Tree, arcs: Arcs, slack: float, place: int, window: int) -> int:
+def _improve(t: Tree, arcs: Arcs, slack: float, place: int, pace: float) -> int:
     """Bring in the best arc of each window. Returns the place reached, or -1 if no arc gains."""
-    count, idle, work = len(arcs.costs), 0, 0
+    count, idle, work, cycle = len(arcs.costs), 0, 0, 10.0
     while idle < count and work < _SPELL:
-        end, best, at = min(place + window, count), -slack, -1
+        end, best, at = min(place + _LEAST_WINDOW + int(pace * cycle), count), -slack, -1
         for k in range(np.uint64(place), np.uint64(end)):
             tail, head = arcs.tails[k], arcs.heads[k]
             reduced = (
@@ -72,7 +74,8 @@ def _improve(t: Tree, arcs: Arcs, slack: float, place: int, window: int) -> int:
         idle, work, place = idle + end - place, work + end - place, end % count
         if at < 0 or best > -_NOISE * (abs(arcs.costs[at]) + abs(t.own[arcs.heads[at]])):
             continue
-        idle, work = 0, work + pivot(t, arcs.tails[at], arcs.heads[at], arcs.costs[at], best)
+        length = pivot(t, arcs.tails[at], arcs.heads[at], arcs.costs[at], best)
+        idle, work, cycle = 0, work + length, cycle + (length - cycle) / 64
         if t.counts[WASTE] > 6 * len(t.parent) or t.counts[BLOCKS] + 4 >= len(t.last):
             refresh(t)
     return place if idle < count else -1
