@@ -115,3 +115,32 @@ class SachsConditional:
 
     def track_figures(self, figures, treatment, figure):
         return figures[treatment][FIGURES.index(figure)]
+
+
+@table(
+    ["Stanford to Yale", "Yale to Stanford"],
+    ["logistic", "adapted", "15 neighbours", "adapted too"],
+)
+def Adaptation(row):
+    from sklearn.base import clone
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.neighbors import KNeighborsClassifier
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    from benchmarks.shifts import hipc
+    from otmap.sklearn import OTMapAdapter
+
+    rng, figures = np.random.default_rng(0), []
+    source, target = (hipc(site.lower()) for site in row.split(" to "))
+    source, target = (side.rows(rng.permutation(len(side.types))) for side in (source, target))
+    train, seen, test = (
+        source.rows(slice(10_000)),
+        target.points[:10_000],
+        target.rows(slice(10_000, None)),
+    )
+    for last in (LogisticRegression(max_iter=500), KNeighborsClassifier(15)):
+        plain = make_pipeline(StandardScaler(), last)
+        models = clone(plain), OTMapAdapter(plain, seen)
+        figures += [100 * model.fit(*train).score(*test) for model in models]
+    return figures

@@ -1,8 +1,9 @@
 """Package attributes that import their module on first use, so the CLI starts fast."""
 
 from collections.abc import Callable, Mapping, Sequence
-from importlib import import_module
 from typing import Any
+
+from otmap.host import imported
 
 
 def lazy_exports(
@@ -14,6 +15,6 @@ def lazy_exports(
     def get(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(homes[name], package), name)
+        return getattr(imported(homes[name], package), name)
 
     return get, lambda: sorted(homes), sorted(homes)

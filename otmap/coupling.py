@@ -61,5 +61,5 @@ def couple(
 
 
 def _looks_like_clouds(points: Any) -> bool:
-    shape = getattr(points, "shape", ())
+    shape: Any = getattr(points, "shape", ())
     return len(shape) == 3 and shape[1] > max(shape[0], shape[2])

@@ -1,13 +1,18 @@
 """Choose a device, and keep results independent of the machine's thread count."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 
 import torch
 from threadpoolctl import threadpool_limits
 
 from otmap.cores import usable_cores
 from otmap.errors import DeviceError
+from otmap.randomness import seeded as seeded
+
+_SETTING = threading.RLock()
 
 
 def resolve_device(choice: str | torch.device = "auto") -> torch.device:
@@ -32,25 +37,76 @@ def default_threads() -> int:
     return usable_cores()
 
 
+class _BlasLimit:
+    """BLAS has one setting for the whole process, so the last thread to leave restores it."""
+
+    def __init__(self) -> None:
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with _SETTING:
+            if not self._users:
+                # threadpoolctl lets only the thread that set a limit lift it.
+                self._keeper = ThreadPoolExecutor(1)
+                self._limits = self._keeper.submit(threadpool_limits, 1, "blas").result()
+            self._users += 1
+
+    def __exit__(self, *details: object) -> None:
+        with _SETTING:
+            self._users -= 1
+            if not self._users:
+                with self._keeper:
+                    self._keeper.submit(self._limits.restore_original_limits).result()
+
+
+_ONE_BLAS_THREAD = _BlasLimit()
+
+
+def set_own_threads(count: int) -> int:
+    """Set torch's threads for the calling thread alone, and return what they were."""
+    with _SETTING:
+        if (before := torch.get_num_threads()) != count:
+            # torch also hands the count to every thread that starts later. Another takes it back.
+            with ThreadPoolExecutor(1) as other:
+                usual = other.submit(torch.get_num_threads).result()
+                torch.set_num_threads(count)
+                other.submit(torch.set_num_threads, usual).result()
+    return before
+
+
 @contextmanager
 def single_threaded_kernels() -> Iterator[None]:
     """Run each tensor operation on one thread, so that its sums have one order."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
+    before = set_own_threads(1)
     try:
-        with threadpool_limits(1, user_api="blas"):
+        with _ONE_BLAS_THREAD:
             yield
     finally:
-        torch.set_num_threads(before)
+        set_own_threads(before)
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """Seed torch inside the block, and leave the caller's random state as it was."""
-    gpus = [device] if device is not None and device.type == "cuda" else []
-    with torch.random.fork_rng(gpus):
-        torch.default_generator.manual_seed(seed)
-        for gpu in gpus:
-            with torch.cuda.device(gpu):
-                torch.cuda.manual_seed(seed)
+def usual_modes() -> Iterator[None]:
+    """Undo the caller's inference mode, autocast and default device for this thread."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        stack.enter_context(full_precision())
+        if torch.empty(0).device.type != "cpu":
+            stack.enter_context(torch.device("cpu"))
         yield
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    with ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+def moved_like(values: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    """`values.to(like)`, with any change of type made on the host's side of the copy."""
+    if values.device == like.device:
+        return values.to(like.dtype)
+    return values.cpu().to(like.dtype).to(like.device)

@@ -1,7 +1,6 @@
 """`otmap.run`: train one method on one problem, and measure it."""
 
 import json
-import warnings
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -11,9 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from otmap.devices import resolve_device, single_threaded_kernels
+from otmap.devices import resolve_device, single_threaded_kernels, usual_modes
 from otmap.errors import OtmapWarning, require
 from otmap.evaluation.accuracy import Exam, Mover
+from otmap.host import quiet
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.problem import Problem
 from otmap.interfaces.recipe import Task
@@ -60,6 +60,7 @@ class Run:
                 save_figure(staged / "gap.png", lambda figure: draw_gap(figure, history))
 
 
+@usual_modes()
 def run(
     objective: str | Objective = "dpot",
     problem: str | Problem = "square",
@@ -90,8 +91,7 @@ def run(
     monitor = (lambda model: exam.errors(_mover(model, data))) if tracked else None
     transport = fit_dataset(data, settings, monitor)  # type: ignore[arg-type]
     trained = perf_counter()
-    with single_threaded_kernels(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", OtmapWarning)
+    with single_threaded_kernels(), quiet(OtmapWarning):
         measured = _measure(transport, data, exam)
         measured |= chosen.metrics(transport, np.random.default_rng([settings.seed, 3]))
     info = transport.info

@@ -1,22 +1,32 @@
-"""A scikit-learn transformer that moves samples onto a reference distribution."""
+"""For scikit-learn: move samples onto a target, or adapt a model to one."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from otmap.errors import DataError, MissingExtraError, install_hint
+from otmap.errors import DataError, MissingExtraError, OtmapWarning, install_hint
+from otmap.foreign import as_pandas
 from otmap.training.fit import fit
 
 try:
-    from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-    from sklearn.utils import check_random_state
+    from sklearn.base import (
+        BaseEstimator,
+        MetaEstimatorMixin,
+        OneToOneFeatureMixin,
+        TransformerMixin,
+        clone,
+    )
+    from sklearn.utils import check_random_state, get_tags
+    from sklearn.utils.metaestimators import available_if
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise MissingExtraError(
         f"otmap.sklearn needs scikit-learn: {install_hint('sklearn')}"
     ) from error
 
-__all__ = ["OTMapTransformer"]
+__all__ = ["OTMapAdapter", "OTMapTransformer"]
 
 _FLOATS = [np.float64, np.float32]
 
@@ -29,6 +39,7 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     the target must be in the space that the earlier steps produce. `value_transform` is the
     `transform` of `otmap.fit`, `random_state` its `seed`, and the rest are as there.
 
+    In a pipeline it moves whatever is predicted on, the target too: see `OTMapAdapter`.
     After fitting, `map_` is the `TransportMap`.
     """
 
@@ -63,7 +74,8 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.unbalanced = unbalanced
         self.bounds = bounds
 
-    def fit(self, X: Any, y: Any = None, Xt: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, Xt: Any = None, source_labels: Any = None) -> Self:
+        """`source_labels` are the populations of `X`, for an unbalanced map."""
         source = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
@@ -82,6 +94,7 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             time=self.time,
             device=self.device,
             unbalanced=self.unbalanced,
+            source_labels=source_labels,
             bounds=self.bounds,
             columns=getattr(self, "feature_names_in_", None),
         )
@@ -105,14 +118,92 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _target(self, source: np.ndarray, y: Any, given: Any, seed: int) -> np.ndarray:
         table = np.asarray(y).ndim == 2 and np.asarray(y).shape[1] == source.shape[1] > 1
+        if table and given is None and self.target is None:
+            warnings.warn(
+                "y is as wide as X, so it is taken as the target. If it is, pass it as Xt. If it "
+                "holds labels, give the target as target=... or Xt=....",
+                OtmapWarning,
+                stacklevel=3,
+            )
         for choice in (given, self.target, y if table else None):
             if choice is not None:
                 return self._in_fitted_order(choice)
         return np.random.default_rng([seed, 5]).normal(size=source.shape)
 
     def _in_fitted_order(self, table: Any) -> np.ndarray:
+        table = as_pandas(table)
         if hasattr(self, "feature_names_in_") and hasattr(table, "columns"):
             if missing := [name for name in self.feature_names_in_ if name not in table.columns]:
                 raise DataError(f"The table lacks the columns {', '.join(missing)}, which X has.")
             table = table[list(self.feature_names_in_)]
         return check_array(table, dtype=_FLOATS)
+
+
+def _estimator_has(name: str) -> Any:
+    return available_if(lambda self: hasattr(getattr(self, "estimator_", self.estimator), name))
+
+
+class OTMapAdapter(MetaEstimatorMixin, BaseEstimator):
+    """Domain adaptation: trains `estimator` on the moved source, to predict on the target as it is.
+
+    The unlabelled target is `Xt` in `fit`, or else `target`. `transformer` is the
+    `OTMapTransformer` that moves the source. By default it is unbalanced, so that classes may
+    differ in share. After fitting, `estimator_` and `transformer_` are the fitted copies.
+    """
+
+    def __init__(
+        self, estimator: Any, target: Any = None, *, transformer: OTMapTransformer | None = None
+    ) -> None:
+        self.estimator = estimator
+        self.target = target
+        self.transformer = transformer
+
+    def fit(self, X: Any, y: Any, Xt: Any = None, **fit_params: Any) -> Self:
+        given = (
+            OTMapTransformer(unbalanced=True, inverse=False)
+            if self.transformer is None
+            else self.transformer
+        )
+        target = next((each for each in (Xt, self.target, given.target) if each is not None), None)
+        if target is None:
+            raise DataError("Give the unlabelled target, as target=... or as fit(X, y, Xt=...).")
+        validate_data(self, X, skip_check_array=True)
+        self.transformer_ = clone(given).fit(X, Xt=target)
+        self.estimator_ = clone(self.estimator).fit(
+            self.transformer_.map_(self._table(X)), y, **fit_params
+        )
+        return self
+
+    @property
+    def classes_(self) -> np.ndarray:
+        return self.estimator_.classes_
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._fitted().predict(self._table(X))
+
+    @_estimator_has("predict_proba")
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return self._fitted().predict_proba(self._table(X))
+
+    @_estimator_has("decision_function")
+    def decision_function(self, X: Any) -> np.ndarray:
+        return self._fitted().decision_function(self._table(X))
+
+    def score(self, X: Any, y: Any, **score_params: Any) -> float:
+        return self._fitted().score(self._table(X), y, **score_params)
+
+    def __sklearn_tags__(self) -> Any:
+        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
+        for name in ("estimator_type", "classifier_tags", "regressor_tags", "target_tags"):
+            setattr(tags, name, getattr(inner, name))
+        return tags
+
+    def _fitted(self) -> Any:
+        check_is_fitted(self)
+        return self.estimator_
+
+    def _table(self, X: Any) -> Any:
+        """With the source's columns, in its order and under its names."""
+        values = self.transformer_._in_fitted_order(X)
+        names = getattr(self, "feature_names_in_", None)
+        return values if names is None else pd.DataFrame(values, columns=names)

@@ -10,9 +10,10 @@ if TYPE_CHECKING:
     from otmap.evaluation.conjugate import conjugate_point as conjugate_point
     from otmap.evaluation.distances import energy_distance as energy_distance
     from otmap.evaluation.distances import sliced_w2 as sliced_w2
+    from otmap.host import imported as imported
+    from otmap.host import pot as pot
     from otmap.interfaces.clouds import check_memory as check_memory
     from otmap.limits import MAX_DIMENSIONS as MAX_DIMENSIONS
-    from otmap.peers import pot as pot
     from otmap.progress import ProgressBar as ProgressBar
     from otmap.samples.knots import broken_line as broken_line
     from otmap.samples.knots import by_condition as by_condition
@@ -28,7 +29,7 @@ else:
             "otmap.evaluation.distances": ["energy_distance", "sliced_w2"],
             "otmap.interfaces.clouds": ["check_memory"],
             "otmap.limits": ["MAX_DIMENSIONS"],
-            "otmap.peers": ["pot"],
+            "otmap.host": ["imported", "pot"],
             "otmap.progress": ["ProgressBar"],
             "otmap.samples.knots": ["broken_line", "by_condition", "matching_knots"],
             "otmap.samples.resampling": ["weighted_order"],

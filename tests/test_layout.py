@@ -11,8 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FLOORS = [
-    "_version _lazy _moved errors limits cache cores peers progress devices"
-    " registry drawing interfaces coupling",
+    "_version _lazy _moved errors limits cache cores host foreign progress devices"
+    " randomness registry drawing interfaces coupling",
     "io",
     "samples",
     "transport",

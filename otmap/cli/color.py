@@ -18,7 +18,7 @@ CUBE_SIZE = 33
 
 @option_groups
 def color(
-    source: Annotated[Path, typer.Argument(help="The PNG or JPEG to recolour.")],
+    source: Annotated[Path, typer.Argument(help="The photograph to recolour.")],
     output: Annotated[Path, typer.Option("--output", "-o", "--out", help="The image to write.")],
     training: TrainFlags,
     style: Annotated[Path | None, typer.Argument(help="The image whose palette to take.")] = None,

@@ -36,7 +36,12 @@ class ReadFlags:
         int | None, _reading("--skip-rows", "Lines above the table and its header.", "N")
     ] = None
     sheet: Annotated[str | None, _reading("--sheet", "The sheet of an .xlsx file.", "NAME")] = None
-    key: Annotated[str | None, _reading("--key", "The array of an .npz file.", "NAME")] = None
+    key: Annotated[
+        str | None,
+        _reading(
+            "--key", "The array of an .npz, data set of an FCS, or grid of a NetCDF file.", "NAME"
+        ),
+    ] = None
     layer: Annotated[
         str | None, _reading("--layer", "The layer of an .h5ad file, or X.", "NAME")
     ] = None

@@ -1,11 +1,13 @@
 """Apply a colour map through a look-up table, whose cost does not grow with the picture."""
 
 from os import PathLike
+from typing import Any
 
 import numpy as np
 import torch
 from torch.nn.functional import grid_sample
 
+from otmap.color.inputs import as_picture, like
 from otmap.errors import DataError, require
 from otmap.io.formats.images import Picture
 from otmap.io.output.atomic import atomic_output
@@ -35,18 +37,19 @@ def lookup_table(
 
 
 def recolor(
-    picture: Picture,
+    picture: Any,
     transport: TransportMap,
     *,
     inverse: bool = False,
     t: float = 1.0,
     dither: bool = False,
-) -> Picture:
-    """The picture with its colours moved. Its depth, alpha and metadata stay.
+) -> Any:
+    """The picture with its colours moved. Its type, depth, alpha and metadata stay.
 
     `dither` adds noise of less than one level first, which hides the steps of a smooth 8-bit
     gradient that the map stretches far.
     """
+    given, picture = picture, as_picture(picture)
     table = torch.from_numpy(lookup_table(transport, inverse=inverse, t=t)).float()
     volume = table.permute(3, 0, 1, 2)[None].contiguous()
     height, width, channels = picture.color.shape
@@ -63,7 +66,7 @@ def recolor(
     metadata = dict(picture.metadata)
     if kept != channels:
         metadata.pop("icc_profile", None)  # a grey profile cannot describe colour
-    return Picture(result, picture.alpha, metadata)
+    return like(given, Picture(result, picture.alpha, metadata))
 
 
 def write_cube(path: str | PathLike[str], table: np.ndarray) -> None:

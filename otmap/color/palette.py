@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from otmap.color.inputs import as_picture
 from otmap.errors import DataError
-from otmap.io.formats.images import Picture
 from otmap.samples.resampling import weighted_order
 from otmap.training.fit import fit
 from otmap.training.settings import Settings
@@ -20,8 +20,9 @@ _COLORS = 200_000
 _BLUR = 1.2 / 255
 
 
-def sample_colors(picture: Picture, n: int, rng: np.random.Generator) -> np.ndarray:
+def sample_colors(picture: Any, n: int, rng: np.random.Generator) -> np.ndarray:
     """`n` RGB values from 0 to 1. A pixel counts as much as it is opaque."""
+    picture = as_picture(picture)
     height, width, _ = picture.color.shape
     pixels = rng.integers(height * width, size=n)
     if picture.alpha is not None and picture.alpha.min() < picture.white:
@@ -36,9 +37,12 @@ def sample_colors(picture: Picture, n: int, rng: np.random.Generator) -> np.ndar
 
 
 def fit_palette(
-    source: Picture, style: Picture, objective: Any = DEFAULT_OBJECTIVE, **options: Any
+    source: Any, style: Any, objective: Any = DEFAULT_OBJECTIVE, **options: Any
 ) -> TransportMap:
-    """The map from the source's RGB values to the style's. `options` are those of `otmap.fit`."""
+    """The map from the source's RGB values to the style's. `options` are those of `otmap.fit`.
+
+    A picture is a `Picture`, a path, a Pillow image, or an array with its channels last.
+    """
     options = {name: value for name, value in options.items() if value is not None}
     if options.get("preset") != "paper":
         if objective in (DEFAULT_OBJECTIVE, "dpot"):

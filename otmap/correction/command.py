@@ -20,7 +20,7 @@ from otmap.correction.panel import Panel, common_panel
 from otmap.correction.runner import Runner
 from otmap.correction.sheet import Entry
 from otmap.correction.workspace import workspace
-from otmap.devices import single_threaded_kernels
+from otmap.devices import set_own_threads, single_threaded_kernels
 from otmap.errors import require
 from otmap.io.formats.detect import find_writer, format_of
 from otmap.io.output.atomic import atomic_output, check_output
@@ -152,7 +152,7 @@ def _write(
         return record
 
     written = []
-    threads = ThreadPoolExecutor(runner.workers, initializer=torch.set_num_threads, initargs=(1,))
+    threads = ThreadPoolExecutor(runner.workers, initializer=set_own_threads, initargs=(1,))
     with single_threaded_kernels():
         try:
             for record in threads.map(write, experiment.entries, paths):

@@ -3,7 +3,6 @@
 import base64
 import io
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from otmap._version import __version__
 from otmap.correction.batches import Cells
 from otmap.devices import seeded, single_threaded_kernels
 from otmap.errors import require
+from otmap.host import quiet
 from otmap.samples.dataset import Sample, prepare
 from otmap.training.fit import fit_dataset
 from otmap.training.settings import Settings
@@ -42,7 +42,7 @@ def fit_batch(job: dict[str, Any]) -> dict[str, Any]:
     source = Sample("batch", x, labels=x_labels if own else None)
     target = Sample("reference", y, labels=y_labels if theirs & (own or theirs) else None)
     settings = Settings(**job["settings"], device="cpu", threads=1, progress=False)
-    with warnings.catch_warnings(action="ignore"), seeded(settings.seed), single_threaded_kernels():
+    with quiet(), seeded(settings.seed), single_threaded_kernels():
         transport = fit_dataset(prepare(source, target, **job["data"]), settings)
     if transport.info["interrupted"]:
         raise KeyboardInterrupt

@@ -14,8 +14,9 @@ from otmap.correction.batches import Batches, Cells, rows_to_learn_on
 from otmap.correction.learning import Choices, learn, summary
 from otmap.correction.sheet import is_control
 from otmap.correction.workspace import workspace
-from otmap.devices import single_threaded_kernels
+from otmap.devices import single_threaded_kernels, usual_modes
 from otmap.errors import DataError, OtmapWarning, did_you_mean, require
+from otmap.foreign import foreign
 from otmap.io.columns.channels import bookkeeping
 from otmap.io.output.atomic import check_output
 from otmap.limits import MAX_DIMENSIONS, check_limit
@@ -28,6 +29,7 @@ from otmap.transport.storage import load
 ADDED_KEY = "otmap"
 
 
+@usual_modes()
 def correct(
     data: Any,
     batch: Any = "batch",
@@ -80,6 +82,8 @@ def correct(
         if path is not None:
             check_output(path)
     known = earlier_map(known)
+    original = foreign(data)
+    data = data if original is None else original.frame()
     annotated = hasattr(data, "obs") and hasattr(data, "obsm")
     require(
         annotated or layer is basis is key_added is None, "layer, basis and key_added need AnnData."
@@ -106,6 +110,9 @@ def correct(
     check_finite(values, "data", names)
 
     choices = Choices(objective, steps, transform, scale, bounds, unbalanced, resolution, seed)
+    choices = Choices(
+        **{k: v.item() if isinstance(v, np.generic) else v for k, v in vars(choices).items()}
+    )
     with workspace(None, False, workers, scheduler, progress, _warn) as (batches, runner):
         _collect(batches, values.numpy(), seed, *roles)
         reference = None if reference is None else spellings([reference], 1, "", "batches")[1][0]
@@ -125,7 +132,8 @@ def correct(
         moved = result(values.numpy(), roles[0])
     if isinstance(table, pd.DataFrame):
         corrected = table.copy()
-        corrected[places if is_named(table) else list(table)] = moved
+        corrected[changed := places if is_named(table) else list(table)] = moved
+        corrected = corrected if original is None else original.like(corrected, changed)
     else:
         corrected = table.new_tensor(moved) if hasattr(table, "new_tensor") else moved
     if annotated:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from otmap.devices import moved_like, usual_modes
 from otmap.errors import DataError
 from otmap.evaluation.diagnosis import Diagnosis, Function, Setting, diagnose_pairs
 from otmap.evaluation.verdict import Remedies
@@ -20,6 +21,7 @@ from otmap.samples.populations.balancing import shared_part, take_censuses
 from otmap.transport.transport_map import TransportMap
 
 
+@usual_modes()
 def evaluate(
     transport: TransportMap | Callable[[Any], Any],
     x: Any,
@@ -101,7 +103,7 @@ def _pairs_for(
     sides = []
     for sample in (source, target):
         points = transport.read_points(sample.points, sample.label)[0].detach()
-        points = transport.coordinates.encode(points.to(transport.coordinates.scale))
+        points = transport.coordinates.encode(moved_like(points, transport.coordinates.scale))
         sides.append(points.cpu().double())
     return pair_up((source, target), sides, transport.conditions, seed)
 
@@ -110,7 +112,8 @@ def _on_host(transport: TransportMap, part: Function | None = None) -> Function:
     home, move = transport.coordinates.scale, part or transport.model
 
     def function(points: Tensor, condition: Tensor | None) -> Tensor:
-        return move(points.to(home), None if condition is None else condition.to(home)).to(points)
+        given = None if condition is None else moved_like(condition, home)
+        return moved_like(move(moved_like(points, home), given), points)
 
     return function
 

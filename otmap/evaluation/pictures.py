@@ -15,6 +15,7 @@ from otmap.drawing.clouds import COLOURS as COLOURS
 from otmap.drawing.clouds import POINTS, draw_samples
 from otmap.errors import FileError, OtmapWarning
 from otmap.evaluation.diagnosis import Function
+from otmap.host import quiet
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.problem import Problem
 from otmap.io.output.atomic import atomic_output
@@ -30,8 +31,7 @@ def check_picture_format(path: str | PathLike[str]) -> None:
 def save_figure(path: str | PathLike[str], draw: Callable[[Figure], None], dpi: int = 100) -> None:
     check_picture_format(path)
     figure = Figure(layout="constrained")
-    with warnings.catch_warnings(), atomic_output(path) as temporary:
-        warnings.simplefilter("ignore", OtmapWarning)
+    with quiet(OtmapWarning), atomic_output(path) as temporary:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw(figure)
         figure.savefig(temporary, dpi=dpi)

@@ -8,6 +8,7 @@ import numpy as np
 import psutil
 
 from otmap.errors import DataError, LimitError
+from otmap.foreign import as_pandas
 
 #: A NumPy array or a torch tensor.
 Array = Any
@@ -54,6 +55,7 @@ def check_memory(needed: int, what: str, cure: str, device: Any = None) -> None:
 
 def checked_clouds(x: Any, y: Any, a: Any, b: Any, on_device: bool) -> tuple[Cloud, Cloud]:
     """Both sides as float64 arrays, or as tensors of one type on one device."""
+    x, y = as_pandas(x), as_pandas(y)
     safe = [not on_device and _is_finite_single(side) for side in (x, y)]
     x, y = _numbers(x, "x", on_device), _numbers(_in_column_order_of(x, y), "y", on_device)
     if on_device:
@@ -85,7 +87,7 @@ def checked_costs(costs: Any, a: Any, b: Any, on_device: bool) -> tuple[Array, C
 def _is_finite_single(values: Any) -> bool:
     """A quick test that spares wide tensors the search for their largest value."""
     single = is_tensor(values) and values.is_floating_point() and values.itemsize == 4
-    return single and math.isfinite(values.detach().sum())
+    return single and values.is_cpu and math.isfinite(values.detach().sum())
 
 
 def _in_column_order_of(x: Any, y: Any) -> Any:

@@ -106,7 +106,7 @@ class Coupling:
             return None
         f, g = (np.array(to_host(side)) for side in self.duals)
         for own, other, turned in ((g, f, True), (f, g, False)):
-            for point in np.flatnonzero(np.isnan(own)):
+            for point in np.flatnonzero(np.isnan(own)).tolist():
                 own[point] = np.nanmin(self._costs_of(point, turned) - other)
         return self._for_caller(f), self._for_caller(g)
 

@@ -1,11 +1,35 @@
 """A network that moves points."""
 
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from otmap.interfaces.configurable import Configurable
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether `torch.func` or `torch.export` is at work on `x`, which then has no values."""
+    return torch.compiler.is_compiling() or _is_wrapped(x)
+
+
+def _is_wrapped(x: Tensor) -> bool:
+    return torch._C._functorch.is_functorch_wrapped_tensor(x)
+
+
+class _PlainProducts(TorchFunctionMode):
+    """`torch.export` loses track of the transposed weights that a layer saves for its gradient."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, arguments: Any = (), options: Any = None
+    ) -> Any:
+        if function is nn.functional.linear and not options:
+            x, weight, bias = (*arguments, None)[:3]
+            return x @ weight.t() if bias is None else x @ weight.t() + bias
+        return function(*arguments, **options or {})
 
 
 class Map(Configurable, nn.Module, ABC):
@@ -47,13 +71,16 @@ class Map(Configurable, nn.Module, ABC):
 
     def potential_gradient(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         """The gradient of `potential`: the `forward` of a map in gradient form."""
+        if _is_wrapped(x):
+            return torch.func.grad(lambda points: self.potential(points, condition).sum())(x)
         differentiable = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             if not (differentiable and x.requires_grad):
                 x = x.detach().clone().requires_grad_()
             if condition is not None and condition.is_inference():
                 condition = condition.clone()
-            total = self.potential(x, condition).sum()
+            with _PlainProducts() if torch.compiler.is_compiling() else nullcontext():
+                total = self.potential(x, condition).sum()
             return torch.autograd.grad(total, x, create_graph=differentiable)[0]
 
 

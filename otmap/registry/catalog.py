@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import redirect_stdout
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -10,6 +9,7 @@ from importlib.metadata import EntryPoint, entry_points
 import pluggy
 
 from otmap.errors import PluginError, SpecError, did_you_mean
+from otmap.host import printing_to
 from otmap.registry import hooks
 from otmap.registry.component import KINDS, Component, Kind
 
@@ -61,7 +61,7 @@ class Catalog:
         self.plugins.append(report)
         try:
             # A plugin that prints must not corrupt `--json` output.
-            with redirect_stdout(sys.stderr):
+            with printing_to(sys.stderr):
                 offered = _offered_by(load())
         except (Exception, SystemExit) as error:
             report.problems.append(f"failed to load: {type(error).__name__}: {error}")

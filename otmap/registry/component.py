@@ -1,11 +1,11 @@
 """A registration: enough to list a component without importing it."""
 
 from dataclasses import dataclass
-from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, Literal
 
 from otmap.errors import MissingExtraError, PluginError
+from otmap.host import imported
 
 Kind = Literal["objective", "map", "solver", "problem"]
 INTERFACES: dict[Kind, str] = {
@@ -61,7 +61,7 @@ class Component:
             raise MissingExtraError(f"{label} {missing}")
         module, name = self.target.split(":")
         try:
-            loaded = getattr(import_module(module), name)
+            loaded = getattr(imported(module), name)
         except (Exception, SystemExit) as error:
             raise PluginError(
                 f"{label} cannot be loaded from {self.target} ({type(error).__name__}: {error}). "

@@ -100,6 +100,13 @@ class Conditions:
     def width(self) -> int:
         return sum(column.width for column in self.columns)
 
+    def encode_blindly(self, given: torch.Tensor) -> torch.Tensor:
+        """From a tensor of numbers whose values cannot be read."""
+        if not self.columns or any(column.categories for column in self.columns):
+            raise DataError("Under vmap or export, only a numeric condition can be a tensor.")
+        given = given.reshape(-1, len(self.columns))
+        return torch.stack([c.scale(given[:, j]) for j, c in enumerate(self.columns)], 1)
+
     def encode(self, given: Any, rows: int) -> torch.Tensor | None:
         """A `(rows, width)` tensor from one value for all rows, or one for each."""
         if not self.columns:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from otmap.errors import DataError, OtmapWarning
+from otmap.foreign import as_pandas
 from otmap.interfaces.batch import Pair
 from otmap.limits import MAX_DIMENSIONS, MAX_TRAINING_VALUES, check_limit
 from otmap.samples.bounds import BoundsChoice, choose_bounds
@@ -64,7 +65,7 @@ def take_named(
     labels: str | None = None,
 ) -> tuple[Sample, Sample]:
     """Move the named condition, weight and label columns out of the frames that have them."""
-    samples = source, target
+    samples = tuple(replace(s, points=as_pandas(s.points)) for s in (source, target))
     for role, names in (("condition", condition), ("weights", weights), ("labels", labels)):
         if names is None:
             continue
@@ -78,7 +79,7 @@ def take_named(
         if moved[0] is samples[0] and moved[1] is samples[1]:
             raise DataError(f"Neither sample has the {role} column {', '.join(listed)}.")
         samples = moved
-    return samples
+    return samples[0], samples[1]
 
 
 def prepare(
@@ -167,9 +168,8 @@ def _take(sample: Sample, role: str, names: Sequence[str]) -> Sample:
 
 
 def _drawn(sample: Sample) -> Sample:
-    if callable(sample.points):
-        return replace(sample, points=sample.points(SAMPLER_DRAWS))
-    return sample
+    points = sample.points(SAMPLER_DRAWS) if callable(sample.points) else sample.points
+    return replace(sample, points=as_pandas(points))
 
 
 def _column_names(
@@ -207,7 +207,7 @@ def _points(sample: Sample, names: list[str] | None) -> Tensor:
             "to be mapped. A map needs the same columns on both sides."
         )
     check_finite(values, sample.label, names)
-    return values.double()
+    return values.to(torch.float64, copy=values.is_inference())
 
 
 def _weights(sample: Sample, rows: int) -> Tensor:

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otmap.interfaces.map import is_transformed
+
 _LEAST_ATOM = 0.01
 #: Values this close, in standard deviations, differ by rounding alone.
 _TIE = 1e-5
@@ -81,7 +83,7 @@ def by_condition(
         return function(0, *rows)
     trained = trained.float()  # older ONNX runtimes have no transposed product in float64
     nearest = (trained.square().sum(1) - 2 * condition.to(trained) @ trained.T).argmin(1)
-    if is_traced(rows[0]) or rows[0].is_meta:
+    if is_traced(rows[0]) or rows[0].is_meta or is_transformed(rows[0]):
         parts = (function(k, *rows) * (nearest == k)[:, None] for k in range(len(trained)))
         return sum(parts, torch.zeros(()))
     groups = {int(k): (nearest == k).nonzero()[:, 0] for k in nearest.unique()}

@@ -17,6 +17,7 @@ import torch
 
 from otmap._version import __version__
 from otmap.errors import OtmapError, require
+from otmap.host import quiet
 from otmap.registry import Kind, Spec, catalog
 from otmap.runs import Run, run
 from otmap.suites.cell import Cell, Job, Record, failure
@@ -64,7 +65,7 @@ class Executor:
         method = (cell.objective, cell.arch, cell.solver, cell.device)
         if method not in self._rehearsed:
             # The rehearsal's sizes may not suit a method whose real run works.
-            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            with suppress(Exception), quiet():
                 run(**(cell.arguments() | _REHEARSAL | {"preset": "default"}), progress=False)
                 self._rehearsed.add(method)
 

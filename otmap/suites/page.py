@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
@@ -10,6 +9,8 @@ from string import Template
 from typing import Any
 
 from matplotlib.figure import Figure
+
+from otmap.host import quiet
 
 
 def page(title: str, parts: Iterable[str]) -> str:
@@ -38,6 +39,6 @@ def encoded(figure: Figure) -> str:
     """As a PNG in base 64."""
     png = io.BytesIO()
     # A name may have characters that the font lacks.
-    with warnings.catch_warnings(action="ignore"):
+    with quiet():
         figure.savefig(png, format="png", dpi=90)
     return base64.b64encode(png.getvalue()).decode()

@@ -12,6 +12,7 @@ from torch import Tensor
 from otmap.errors import FileError
 from otmap.evaluation.score import Score
 from otmap.interfaces.objective import Learner
+from otmap.randomness import generator
 from otmap.registry import describe
 from otmap.training.stopping import Check
 from otmap.training.trainer import Trainer
@@ -115,7 +116,7 @@ class Checkpoint:
             moments.setdefault(int(index), {})[key] = tensor
         trainer.optimizer.load_state_dict({"state": moments, "param_groups": stored["groups"]})
         random = self.part(stage, "random")
-        torch.set_rng_state(random["cpu"])
+        generator().set_state(random["cpu"])
         if trainer.device.type == "cuda" and "cuda" in random:
             torch.cuda.set_rng_state(random["cuda"], trainer.device)
         return standing
@@ -130,7 +131,7 @@ class Checkpoint:
             "best": {} if standing.best is None else standing.best.state_dict(),
             "optimizer": {f"{i}.{key}": moments[i][key] for i in moments for key in moments[i]},
             "frame": trainer.preconditioner.state_dict(),
-            "random": {"cpu": torch.get_rng_state()},
+            "random": {"cpu": generator().get_state()},
             "deviations": {
                 str(number): score.deviations
                 for number, (_, score) in enumerate(standing.checks)

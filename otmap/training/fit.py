@@ -9,7 +9,13 @@ from typing import Any
 
 import torch
 
-from otmap.devices import default_threads, resolve_device, seeded, single_threaded_kernels
+from otmap.devices import (
+    default_threads,
+    resolve_device,
+    seeded,
+    single_threaded_kernels,
+    usual_modes,
+)
 from otmap.errors import OtmapWarning
 from otmap.evaluation.tracking import GapTracker
 from otmap.evaluation.verdict import Remedies
@@ -33,6 +39,7 @@ from otmap.transport.transport_map import TransportMap
 _GAP_LAMBDA = 0.3
 
 
+@usual_modes()
 def fit(
     x: Any,
     y: Any,
@@ -157,6 +164,7 @@ def task_for(data: Dataset, settings: Settings) -> Task:
     )
 
 
+@usual_modes()
 def fit_dataset(
     data: Dataset, settings: Settings, monitor: Monitor | None = None, spent: float = 0.0
 ) -> TransportMap:
@@ -201,10 +209,10 @@ def fit_dataset(
         "seconds": perf_counter() - started - context.off_the_clock,
     }
     if context.interrupted:
-        warnings.warn("Interrupted: this is the best map so far.", OtmapWarning, stacklevel=3)
+        warnings.warn("Interrupted: this is the best map so far.", OtmapWarning, stacklevel=5)
     elif checkpoint.path is not None and not checkpoint.outdated:
         checkpoint.path.unlink(missing_ok=True)
-    return (transport.float() if device.type == "mps" else transport).to(device)
+    return transport.to(device)
 
 
 def _with_gap(

@@ -69,7 +69,7 @@ class Trainer:
         objective.build(self.learner)
         if method.task.inverse and self.learner.inverse is None:
             raise PluginError(f"'{method.name}' claims to learn an inverse, but builds none.")
-        self.learner.to(device)
+        self.learner.to(device, torch.float32)
         rows = 1 + _ADAPT_ROWS // len(pairs)
         self.learner.map.adapt(torch.cat([_thinned(pair.x, rows) for pair in on_device]))
         if self.learner.inverse is not None:

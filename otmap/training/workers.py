@@ -8,6 +8,9 @@ from typing import Self, TypeVar
 
 import torch
 
+from otmap.devices import set_own_threads
+from otmap.randomness import generator
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -26,9 +29,7 @@ class Workers:
     def __init__(self, threads: int) -> None:
         self._pool = None
         if threads > 1:
-            self._pool = ThreadPoolExecutor(
-                threads, initializer=torch.set_num_threads, initargs=(1,)
-            )
+            self._pool = ThreadPoolExecutor(threads, initializer=set_own_threads, initargs=(1,))
         self._trials: dict[str, list[float]] = {}
 
     def keep_serial(self, kind: str) -> None:
@@ -40,9 +41,9 @@ class Workers:
         trials = self._trials.setdefault(kind, [])
         results: list[Result] = []
         while len(trials) < _TRIAL_CALLS and len(results) < len(items):
-            random_state, start = torch.get_rng_state(), perf_counter()
+            random_state, start = generator().get_state(), perf_counter()
             results.append(job(items[len(results)]))
-            unchanged = torch.equal(random_state, torch.get_rng_state())
+            unchanged = torch.equal(random_state, generator().get_state())
             trials.append(perf_counter() - start if unchanged else 0.0)
         run = self._pool.map if min(trials) > _WORTH_A_THREAD else map
         return [*results, *run(job, items[len(results) :])]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from otmap._version import __version__
 from otmap.errors import DataError, did_you_mean, require
+from otmap.foreign import as_pandas, foreign
 from otmap.samples.frames import columns_by_position, select_columns
 from otmap.samples.labels import spellings
 from otmap.transport.tensor_file import FORMAT_VERSION, write_tensors
@@ -72,6 +73,9 @@ class BatchMap(nn.Module):
 
     def forward(self, points: Any, batch: Any = None, *, t: float = 1.0) -> Any:
         """`batch` is one name, or one for each row; by default, the frame's own column."""
+        if (table := foreign(points)) is not None:
+            frame = table.frame()
+            return table.like(self(frame, batch, t=t), self._labels(frame))
         moved = self.each(points, batch, lambda own, part: own.transport(part, t=t), self._unmoved)
         if not isinstance(points, pd.DataFrame):
             return moved
@@ -96,7 +100,7 @@ class BatchMap(nn.Module):
         for_reference: Callable[[np.ndarray], np.ndarray],
     ) -> np.ndarray:
         """`function(map, its rows)` for each batch, in the order of the rows."""
-        if isinstance(points, pd.DataFrame):
+        if isinstance(points := as_pandas(points), pd.DataFrame):
             if batch is None and (column := self.info.get("batch_column")):
                 batch = points[select_columns(points, [column], "input")[0]]
             points = points[self._labels(points)].to_numpy(na_value=np.nan)

@@ -3,9 +3,7 @@
 import copy
 import json
 import logging
-import warnings
 from collections.abc import Callable
-from contextlib import redirect_stdout
 from importlib.util import find_spec
 from io import StringIO
 from os import PathLike
@@ -16,6 +14,7 @@ from torch._decomp import core_aten_decompositions
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from otmap.errors import IncompatibleError, MissingExtraError, install_hint, require
+from otmap.host import printing_to, quiet
 from otmap.io.output.atomic import atomic_output
 from otmap.transport.model import network_dtype
 from otmap.transport.preconditioner import Preconditioner
@@ -44,13 +43,19 @@ def export_onnx(
             "Fit the map with source and target swapped, and export that."
         )
     transport = copy.deepcopy(transport).cpu()
+    # A map from MPS is all float32, and the graph needs the steps around the network in float64.
+    for part in (
+        transport.coordinates,
+        transport.model.preconditioner,
+        transport.model.finish_of(inverse),
+    ):
+        part.double()
     names = ["points", "condition"][: 1 + bool(transport.condition_names)]
     # An odd number of rows, which the tracer cannot mistake for another size.
     examples = (torch.zeros(1009, transport.dim), torch.zeros(1009, len(transport.condition_names)))
     examples = examples[: len(names)]  # type: ignore[assignment]
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    with warnings.catch_warnings(), redirect_stdout(StringIO()):
-        warnings.simplefilter("ignore")
+    with quiet(), printing_to(StringIO()):
         try:
             program = torch.onnx.export(
                 _traced(_whole_map(transport, inverse, t), examples),

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from otmap.interfaces.map import is_transformed
+
 # Conditions are encoded in [-1, 1]. Beyond this the coordinates stop following them.
 CONDITION_REACH = 1.5
 
@@ -79,6 +81,10 @@ class Preconditioner(nn.Module):
     def _divide(self, points: Tensor, features: Tensor | None) -> Tensor:
         if features is None:
             return torch.linalg.solve(self.matrix[0], points.T).T
+        if is_transformed(points):
+            return torch.linalg.solve(torch.tensordot(features, self.matrix, 1), points[..., None])[
+                ..., 0
+            ]
         if bool((features == features[:1]).all()) and len(features):
             return torch.linalg.solve(torch.tensordot(features[0], self.matrix, 1), points.T).T
         rows = max(1, 2**22 // self.matrix[0].numel())

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otmap.devices import resolve_device, seeded
+from otmap.devices import resolve_device, seeded, usual_modes
 from otmap.errors import FileError, LimitError, OtmapError, PluginError
 from otmap.limits import MAX_DIMENSIONS, MAX_PARAMETERS, check_limit
 from otmap.samples.conditions import Conditions
@@ -32,6 +32,7 @@ def describe_map(transport: TransportMap) -> dict[str, Any]:
     return transport.header()
 
 
+@usual_modes()
 def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Any:
     """Read a `TransportMap`, or the `BatchMap` that `correct` saved."""
     target = resolve_device(device)

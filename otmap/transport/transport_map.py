@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from otmap._version import __version__
+from otmap.devices import full_precision, moved_like
 from otmap.errors import DataError, OtmapWarning, SpecError, require
+from otmap.foreign import as_pandas, foreign
+from otmap.interfaces.map import is_transformed
 from otmap.registry import describe
 from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
@@ -28,14 +31,15 @@ from otmap.transport.tensor_file import FORMAT_VERSION, write_tensors
 OUTSIDE_SHARE = 0.05
 #: A point is unshared if the network has less than this say in its move.
 _UNSHARED = 0.5
+_NO_INVERSE = "This map has no inverse. Fit it with --inverse (inverse=True)."
 
 
 class TransportMap(nn.Module):
     """A learnt map. Get one from `otmap.fit` or `otmap.load`.
 
     NumPy in gives NumPy out. A tensor gives a tensor on its device, with gradients for the
-    points; the map's own weights are frozen. A DataFrame keeps its index and all its columns,
-    and those that the map was fitted on are found by name and moved.
+    points; the map's own weights are frozen. A data frame or xarray object keeps its type and all
+    its columns, and those that the map was fitted on are found by name and moved.
     """
 
     def __init__(
@@ -127,6 +131,14 @@ class TransportMap(nn.Module):
     ) -> Any:
         """Move points the share `t` of the way, in either direction."""
         require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
+        if (table := foreign(points)) is not None:
+            frame = table.frame()
+            moved = self.transport(
+                frame, condition, inverse=inverse, t=t, warn_outside=warn_outside
+            )
+            return table.like(moved, self._labels(frame, "input"))
+        if isinstance(points, Tensor) and is_transformed(points):
+            return self._move_blindly(points, condition, inverse, t)
         values, labels, encoded = self._read(points, condition, inverse)
         if warn_outside:
             self._warn_if_outside(values, inverse)
@@ -189,6 +201,7 @@ class TransportMap(nn.Module):
     def read_points(self, points: Any, label: str = "input") -> tuple[Tensor, list[Any]]:
         """The checked `(n, dim)` values, and a frame's labels of the columns they came from."""
         labels: list[Any] = []
+        points = as_pandas(points)
         if isinstance(points, pd.DataFrame):
             labels = self._labels(points, label)
             points = points[labels]
@@ -215,19 +228,21 @@ class TransportMap(nn.Module):
         self, points: Any, condition: Any, inverse: bool
     ) -> tuple[Tensor, list[Any], Tensor | None]:
         if inverse and not self.has_inverse:
-            raise SpecError("This map has no inverse. Fit it with --inverse (inverse=True).")
+            raise SpecError(_NO_INVERSE)
+        points, condition = as_pandas(points), as_pandas(condition)
         values, labels = self.read_points(points)
         if condition is None and self.condition_names and isinstance(points, pd.DataFrame):
             condition = points[select_columns(points, self.condition_names, "input")]
         return values, labels, self.conditions.encode(condition, len(values))
 
     @torch.no_grad()
+    @full_precision()
     def _shared(self, points: Any, condition: Any, inverse: bool) -> Tensor:
         values, _, encoded = self._read(points, condition, inverse)
         found = values.new_ones(len(values), 2)
         if (shared := self.model.finish_of(inverse).shared) is not None:
             for rows, start, given in self._pieces(values, encoded):
-                found[rows] = shared(start, given)[:, -2:]
+                found[rows] = moved_like(shared(start, given)[:, -2:], found)
         return found
 
     def _pieces(
@@ -237,8 +252,8 @@ class TransportMap(nn.Module):
         home = self.coordinates.scale
         size = CHUNK_ROWS if home.device.type == "cpu" else 64 * CHUNK_ROWS
         for rows in (slice(first, first + size) for first in range(0, len(values), size)):
-            given = None if condition is None else condition[rows].to(home)
-            yield rows, self.coordinates.encode(values[rows].to(home)), given
+            given = None if condition is None else moved_like(condition[rows], home)
+            yield rows, self.coordinates.encode(moved_like(values[rows], home)), given
 
     def _labels(self, frame: pd.DataFrame, label: str) -> list[Any]:
         unnamed = list(frame.columns) == list(range(self.dim))
@@ -246,6 +261,7 @@ class TransportMap(nn.Module):
             return select_columns(frame, self.columns, label)
         return columns_by_position(frame, self.dim, self.condition_names)
 
+    @full_precision()
     def _move(
         self,
         values: Tensor,
@@ -259,12 +275,12 @@ class TransportMap(nn.Module):
         for rows, start, given in self._pieces(values, condition):
             survey = None if finish.shared is None else finish.shared(start, given)
             if shared is not None and survey is not None:
-                shared[rows] = survey[:, -2:]
+                shared[rows] = moved_like(survey[:, -2:], shared)
             end = finish(start, self.model.unfinished(start, given, inverse), given, survey)
             if t == 1:
-                moved[rows] = finish.exactly(decode(end), end)
+                moved[rows] = moved_like(finish.exactly(decode(end), end), moved)
             else:
-                moved[rows] = decode(start.lerp(end, t)) if t else values[rows]
+                moved[rows] = moved_like(decode(start.lerp(end, t)), moved) if t else values[rows]
         if not bool(moved.detach().sum().isfinite()) and not bool(moved.isfinite().all()):
             raise DataError(
                 "The map overflowed: some points are vastly larger than its training data. "
@@ -272,9 +288,35 @@ class TransportMap(nn.Module):
             )
         return moved
 
+    def _move_blindly(self, points: Tensor, condition: Any, inverse: bool, t: float) -> Tensor:
+        """Under `vmap` or `export` no value can be looked at, so none is checked."""
+        require(self.has_inverse or not inverse, _NO_INVERSE)
+        require(points.shape[-1] == self.dim, f"The map takes points of {self.dim} dimensions.")
+        home, finish = self.coordinates.scale, self.model.finish_of(inverse)
+        start = self.coordinates.encode(moved_like(points.reshape(-1, self.dim), home))
+        given = None
+        if isinstance(condition, Tensor) and is_transformed(condition):
+            given = self.conditions.encode_blindly(moved_like(condition, home))
+        elif self.condition_names or condition is not None:
+            given = self.conditions.encode(condition, 1)
+        given = None if given is None else moved_like(given, home).expand(start.shape[0], -1)
+        end = self.model(start, given, inverse)
+        moved = self.coordinates.decode(end if t == 1 else start.lerp(end, t))
+        return moved_like(finish.exactly(moved, end) if t == 1 else moved, points).reshape(
+            points.shape
+        )
+
+    def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Apple's GPUs have no float64, so `to("mps")` makes the map float32 first."""
+        if convert(torch.zeros(0, dtype=torch.float32)).device.type == "mps":
+            super()._apply(lambda tensor: tensor.float() if tensor.is_floating_point() else tensor)
+        return super()._apply(convert, recurse)
+
     def _outside(self, values: Tensor, inverse: bool) -> Tensor:
         support = self.target_support if inverse else self.source_support
-        return support.outside(self.coordinates.encode(values.detach().to(self.coordinates.scale)))
+        return support.outside(
+            self.coordinates.encode(moved_like(values.detach(), self.coordinates.scale))
+        )
 
     def _warn_if_outside(self, values: Tensor, inverse: bool) -> None:
         share = float(self._outside(values[:: 1 + len(values) // 4096], inverse).float().mean())

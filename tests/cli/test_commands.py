@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -107,3 +108,11 @@ def test_a_cytometry_batch_is_corrected_in_a_new_process(command, data_folder, r
     corrected = np.loadtxt("corrected.csv", delimiter=",")
     assert energy_distance(held_out[0], held_out[1]) > 2
     assert energy_distance(corrected, held_out[1]) < 0.06
+
+
+def test_a_name_that_the_terminal_lacks_is_still_printed(command, clouds, monkeypatch):
+    otmap.fit(*clouds, "gaussian", columns=["IFNγ", "CD4"]).save("a.otmap")
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert command("info", "a.otmap").code == 0
+    terminal.seek(0)
+    assert "IFN\\u03b3, CD4" in terminal.read()

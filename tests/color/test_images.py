@@ -1,10 +1,11 @@
 import numpy as np
 import png
 import pytest
-from PIL import Image, ImageOps
+import tifffile
+from PIL import Image, ImageCms, ImageOps, features
 
-from otmap.color import Picture, read_image, write_image
-from otmap.errors import FileError, LimitError
+from otmap.color import Picture, fit_palette, read_image, recolor, write_image
+from otmap.errors import FileError, LimitError, MissingExtraError
 
 
 def stacked(picture):
@@ -58,3 +59,56 @@ def test_what_would_be_lost_or_cannot_be_read_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("otmap.io.formats.images.MAX_PIXELS", 100)
     with pytest.raises(LimitError, match="1,600"):
         read_image(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize("suffix", ["webp", "tif", "gif", "bmp", "avif", "heic"])
+def test_other_formats_are_read_and_written(suffix, tmp_path):
+    if suffix == "avif" and not features.check("avif"):
+        pytest.skip("this Pillow has no AVIF")
+    ramp = (np.indices((32, 48)).sum(0)[..., None] * [1, 2, 3]).astype(np.uint8)
+    write_image(path := tmp_path / f"a.{suffix}", Picture(ramp))
+    np.testing.assert_array_equal(read_image(path).color, Image.open(path).convert("RGB"))
+    assert np.abs(read_image(path).color - ramp.astype(int)).mean() < 2
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_a_tiff_keeps_sixteen_bits(channels, compression, rng, tmp_path):
+    pixels = rng.integers(2**16, size=(9, 13, channels), dtype=np.uint16)
+    tifffile.imwrite(tmp_path / "a.tif", pixels.squeeze(), compression=compression)
+    write_image(tmp_path / "b.tif", read_image(tmp_path / "a.tif"))
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "b.tif"), pixels.squeeze())
+
+
+def test_exif_agrees_with_the_turned_and_converted_pixels(tmp_path):
+    exif = Image.Exif()
+    exif[274] = 6
+    exif.get_ifd(0x8769).update({0xA001: 65535, 0xA002: 12, 0xA003: 8})
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    exif[0x8769] = exif.get_ifd(0x8769)
+    Image.new("RGB", (12, 8)).save(tmp_path / "a.jpg", exif=exif, icc_profile=profile)
+    write_image(tmp_path / "b.jpg", read_image(tmp_path / "a.jpg"))
+    image = Image.open(tmp_path / "b.jpg")
+    assert image.size == (8, 12)
+    assert image.getexif().get_ifd(0x8769) == {0xA001: 1, 0xA002: 8, 0xA003: 12}
+
+
+def test_what_is_not_damaged_is_not_called_so(tmp_path, monkeypatch):
+    frames = [Image.new("L", (4, 4), shade) for shade in (0, 200)]
+    frames[0].save(tmp_path / "a.gif", save_all=True, append_images=frames[1:])
+    with pytest.raises(FileError, match="several frames"):
+        read_image(tmp_path / "a.gif")
+    (tmp_path / "a.heic").write_bytes(b"\0\0\0\x18ftypheic" + bytes(50))
+    monkeypatch.setattr("otmap.io.formats.images._formats", lambda: {".png": "PNG"})
+    with pytest.raises(MissingExtraError, match=r"\[heic\]"):
+        read_image(tmp_path / "a.heic")
+
+
+def test_arrays_and_pillow_images_come_back_as_they_went_in(rng):
+    pixels = rng.integers(100, size=(20, 30, 3), dtype=np.uint8)
+    transport = fit_palette(pixels, Image.fromarray(pixels + 100), "gaussian")
+    np.testing.assert_allclose(recolor(pixels, transport), pixels + 100, atol=1)
+    np.testing.assert_allclose(recolor(pixels / 255, transport), (pixels + 100) / 255, atol=0.004)
+    assert recolor(Image.fromarray(pixels), transport) == Image.fromarray(
+        recolor(pixels, transport)
+    )

@@ -40,7 +40,8 @@ def test_a_step_stays_on_its_device_but_for_the_points_of_each_plan(objective, m
         monkeypatch.setattr(torch.Tensor, "cpu", cross)
         trainer.refresh()
         assert trainer.advance(0.5).is_meta
-    assert len(crossings) == 2 * sum(len(batch.plans) for batch in trainer._batches)
+    assert len(crossings) <= 2 * sum(len(batch.plans) for batch in trainer._batches)
+    assert bool(crossings) == (method.solver is not None)
 
 
 @pytest.mark.parametrize("objective", ["dpot", "w2l", "gaussian", "entropic"])

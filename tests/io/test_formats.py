@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -134,41 +133,7 @@ otmap.io.map_file("a.h5ad", "b.h5ad", lambda points, _: points, columns=None, di
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_fcs_keeps_keywords_time_and_gain(tmp_path, shift, read):
-    flowio = pytest.importorskip("flowio")
-    with (path := tmp_path / "a.fcs").open("wb") as file:
-        names, markers = ["Time", "FSC-A", "B1-A"], ["", "", "CD4"]
-        flowio.create_fcs(file, POINTS.ravel(), names, markers, {"p3g": "2", "cyt": "Z5"})
-    assert read(path, columns=["CD4"]).columns == ["B1-A"]
-    old, new = flowio.FlowData(path), flowio.FlowData(shift(path))
-    assert new.text == old.text
-    np.testing.assert_array_equal(new.as_array(), old.as_array() + np.array([0, 0.5, 0.5]))
-
-
-def test_integer_fcs_with_a_log_amplifier(save, shift, read):
-    flowio = pytest.importorskip("flowio")
-    text = (
-        "/$BYTEORD/4,3,2,1/$DATATYPE/I/$MODE/L/$NEXTDATA/0/$PAR/1/$TOT/3/$CYT/Z5"
-        "/$P1N/FL1-H/$P1B/16/$P1R/1024/$P1E/4,0/"
-    )
-    offsets = (58, 57 + len(text), 58 + len(text), 63 + len(text), 0, 0)
-    header = "FCS2.0    " + "".join(f"{offset:8}" for offset in offsets)
-    path = save((header + text).encode() + np.array([0, 256, 768], ">u2").tobytes(), "a.fcs")
-    np.testing.assert_allclose(read(path).x[:, 0], [1, 10, 1000])
-    new = flowio.FlowData(shift(path))
-    np.testing.assert_allclose(new.as_array()[:, 0], [1.5, 10.5, 1000.5])
-    assert new.text["cyt"] == "Z5"
-
-
-@pytest.mark.skipif("OTMAP_DATA" not in os.environ, reason="OTMAP_DATA is not set")
-def test_an_instruments_own_fcs(save, read, shift):
-    flowio = pytest.importorskip("flowio")
-    path = save((Path(os.environ["OTMAP_DATA"]) / "fcs/RFP_Well_A3.fcs").read_bytes(), "a.fcs")
-    np.testing.assert_array_equal(read(path).x, flowio.FlowData(path).as_array()[:, 1:])
-    assert shift(path, by=0).read_bytes()[:-8] == path.read_bytes()[:-8]
-
-
 def test_a_missing_library_names_its_extra(save, read, monkeypatch):
-    monkeypatch.setitem(sys.modules, "flowio", None)
-    with pytest.raises(MissingExtraError, match=r"\[fcs\]"):
-        read(save(b"FCS3.0    " + b" " * 60, "a.fcs"))
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(MissingExtraError, match=r"\[anndata\]"):
+        read(save(b"\x89HDF" + b" " * 60, "a.h5ad"))

@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz. Nothing is ever unpickled."""
 
+import io
 import math
 import shutil
 import zipfile
@@ -27,7 +28,10 @@ from otmap.io.tables.table import (
     peek,
     reading,
     row_ranges,
+    with_values,
 )
+
+_MOST_HEADER_BYTES = 1 << 20
 
 
 class NpyTable(Table):
@@ -110,8 +114,7 @@ class NpyTable(Table):
                 for name in fields:
                     new[name] = mapped.get(name, result.chunk.raw[name])
             else:
-                new = result.chunk.matrix.astype(dtype)
-                new[:, columns] = result.values
+                new = with_values(self, result, columns, dtype)
             file.write(new.tobytes())
 
 
@@ -140,6 +143,7 @@ class NpzTable(NpyTable):
 
     def rewrite(self, path: Path, columns: list[int], results: Iterator[Mapped]) -> None:
         with zipfile.ZipFile(self.path) as old, zipfile.ZipFile(path, "w") as new:
+            new.comment = old.comment
             for info in old.infolist():
                 new.compression = zipfile.ZIP_DEFLATED if info.compress_type else zipfile.ZIP_STORED
                 with new.open(info.filename, "w", force_zip64=True) as file:
@@ -180,13 +184,27 @@ def _column(values: np.ndarray) -> pa.Array:
 
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    first = npy.read_magic(file) == (1, 0)
-    return npy.read_array_header_1_0(file) if first else npy.read_array_header_2_0(file)
+    major, _ = npy.read_magic(file)
+    if major < 3:
+        read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+        return read(file, _MOST_HEADER_BYTES)
+    if major > 3:
+        raise NotImplementedError(f"version {major} of the format")
+    # Version 3 differs only in being UTF-8, and NumPy has no public reader for it.
+    text = file.read(min(int.from_bytes(file.read(4), "little"), _MOST_HEADER_BYTES)).decode()
+    escaped = text.encode("ascii", "backslashreplace")
+    header = io.BytesIO(len(escaped).to_bytes(4, "little") + escaped)
+    return npy.read_array_header_2_0(header, len(escaped))
 
 
 def _write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
     header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
-    npy.write_array_header_1_0(file, header)
+    text = repr(header).encode()
+    if text.isascii() and len(text) < 60_000:
+        npy.write_array_header_1_0(file, header)
+        return
+    text += b" " * (-(len(text) + 13) % 64) + b"\n"
+    file.write(npy.magic(3, 0) + len(text).to_bytes(4, "little") + text)
 
 
 def write_npy(path: Path, names: list[str] | None, batches: Batches) -> None:

@@ -8,16 +8,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from otmap.errors import FileError
+from otmap.errors import FileError, LimitError
 from otmap.io.tables.numbers import NumberStyle, as_text, parse, spell
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import Batches, Chunk, Mapped, Table
-from otmap.io.text.cell_ranges import MAX_LINE_BYTES, Records, blocks, joined, split
+from otmap.io.text.cell_ranges import MAX_LINE_BYTES, Records, blocks, joined, split, too_long
 from otmap.io.text.data_rows import Row, count_summaries, find_header
 from otmap.io.text.dialect import find_delimiter, find_style, first_rows
 from otmap.io.text.encoding import TextFile, open_output, to_utf8
 
 BLOCK_BYTES = 4 << 20
+MAX_COLUMNS = 100_000
 _HEAD_BYTES = 128 << 10
 
 
@@ -49,8 +50,10 @@ class TextTable(Table):
         super().__init__(path)
         self.file = TextFile(path, options.encoding)
         skip = options.skip_rows or 0
+        start = self._head(skip)
+        self._check_width(start)
         # Line by line, so that one stray byte does not garble the names.
-        lines = [to_utf8(line) for line in self._head(skip).splitlines(keepends=True)]
+        lines = [to_utf8(line) for line in start.splitlines(keepends=True)]
         head = b"".join(line for line, _ in lines)
         code_page = next((page for _, page in lines if page), None)
         self.delimiter = options.delimiter or find_delimiter(head, skip, options.decimal)
@@ -74,10 +77,24 @@ class TextTable(Table):
         head, lines = b"", 0
         for piece in self.file.pieces(_HEAD_BYTES):
             if lines > skip + 8 or len(head) > MAX_LINE_BYTES:
+                if not lines:
+                    raise too_long(self.path)
                 return head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1 or _HEAD_BYTES]
             head += piece
             lines += max(piece.count(b"\n"), piece.count(b"\r"))
         return head
+
+    def _check_width(self, head: bytes) -> None:
+        """Before the layout is judged, which takes a while for each cell."""
+        longest = max(head.splitlines(), key=len, default=b"")
+        cells = 1 + max(longest.count(mark) for mark in (b",", b";", b"\t", b"|"))
+        if cells == 1 and len(longest) > MAX_COLUMNS:
+            cells = len(longest.split(None, MAX_COLUMNS))
+        if cells > MAX_COLUMNS:
+            raise LimitError(
+                f"{self.path} has a line of over {MAX_COLUMNS:,} cells. Give a table with a point "
+                "a row: it may be transposed, or have lost its line ends."
+            )
 
     def _chunks(self) -> Iterator[Chunk]:
         line = 1

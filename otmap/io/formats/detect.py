@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from otmap.errors import FileError
-from otmap.io.formats import arrays, delimited, excel, fcs, h5ad, parquet
+from otmap.io.formats import arrays, delimited, excel, fcs, h5ad, netcdf, parquet
+from otmap.io.formats.fcs_segments import MAGIC as FCS_MAGIC
 from otmap.io.output.atomic import PathLike
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import Batches, Table, reading
@@ -23,6 +24,7 @@ _TABLES: dict[str, Callable[[Path, ReadOptions], Table]] = {
     ".xlsx": excel.SheetTable,
     ".h5ad": h5ad.AnnDataTable,
     ".fcs": fcs.FcsTable,
+    ".nc": netcdf.NetcdfTable,
 }
 _WRITERS: dict[str, Writer] = {
     ".csv": delimited.write,
@@ -33,16 +35,29 @@ _WRITERS: dict[str, Writer] = {
     ".parquet": parquet.write,
     ".xlsx": excel.write,
 }
-_SYNONYMS = {".pq": ".parquet", ".tab": ".tsv"}
+_SYNONYMS = {".pq": ".parquet", ".tab": ".tsv", ".nc4": ".nc", ".netcdf": ".nc"}
 _MAGIC = {
     rb"\x93NUMPY": ".npy",
     rb"PAR1\x15": ".parquet",
     rb"\x89HDF": ".h5ad",
-    rb"FCS\d\.\d  ": ".fcs",
+    FCS_MAGIC: ".fcs",
+    rb"CDF[\x01\x02\x05]": ".nc",
 }
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or CSV",
-    rb"\x89PNG|\xff\xd8\xff": "a picture. For pictures, use otmap color",
+    rb"(?s)\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|II\*\0|MM\0\*|\0\0\0.ftyp": (
+        "a picture. For pictures, use otmap color"
+    ),
+    rb"ARROW1|FEA1": "an Arrow or Feather file. Save it as Parquet",
+    rb"PARE": "an encrypted Parquet file. Save it without encryption",
+    rb"RD[AX][23]\n|X\n\0\0\0": "an R object. Save it with write.csv",
+    rb"MATLAB \d": "a MATLAB file. Save it with writetable",
+    rb"\x80[\x02-\x05]": "a pickle, which is never opened. Save it as Parquet, CSV or .npy",
+    rb"SQLite format 3": "a database. Export a table as CSV",
+    rb"\$FL[23]@|<stata_dta>": "an SPSS or Stata file. Export it as CSV",
+    rb"GRIB\0|GRIB\xff|\x0e\x03\x13\x01": "a GRIB or HDF4 file. Convert it to NetCDF",
+    rb"%PDF-": "a PDF. Export its table as CSV",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed with zstd, 7-Zip or RAR. Unpack it first",
     rb'(?s)...\0{5}\{"': "a map, not a table. Check the order of the arguments",
 }
 ARRAYS = (".npy", ".npz")
@@ -66,12 +81,19 @@ def format_of(path: Path) -> str:
         start = file.read(16)
     if start.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
-            return ".xlsx" if "xl/workbook.xml" in archive.namelist() else ".npz"
+            names = archive.namelist()
+        if "content.xml" in names or "xl/workbook.bin" in names:
+            raise FileError(f"{path} is an .ods or .xlsb workbook. Save it as .xlsx or CSV.")
+        return ".xlsx" if "xl/workbook.xml" in names else ".npz"
     for magic, what in _UNREAD.items():
         if re.match(magic, start):
             raise FileError(f"{path} is {what}.")
     found = next((suffix for magic, suffix in _MAGIC.items() if re.match(magic, start)), None)
     suffix = path.suffix.lower()
+    if found == ".h5ad" and suffix != ".h5ad":  # both are HDF5
+        with path.open("rb") as file:
+            marked = re.search(rb"_NCProperties|_Netcdf4Dimid|DIMENSION_SCALE", file.read(1 << 20))
+        found = ".nc" if marked or suffix_of(path) == ".nc" else found
     if found is None and start and suffix in _TABLES:
         raise FileError(
             f"{path} is not a {suffix} file inside. Export it again, or name text .csv."

@@ -1,7 +1,6 @@
 """One sheet of an .xlsx workbook, through openpyxl. Workbooks are held in memory."""
 
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
@@ -13,6 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from otmap.errors import DataError, FileError, LimitError, did_you_mean
+from otmap.host import quiet
+from otmap.io.formats.excel_cells import count_cells, set_cells
 from otmap.io.tables.numbers import as_text
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import Batches, Chunk, Mapped, Table, extra, listed, reading
@@ -35,8 +36,9 @@ class SheetTable(Table):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path)
         with zipfile.ZipFile(path) as archive:
-            self.parts = archive.namelist()
             if sum(info.file_size for info in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise _too_large(path)
+            if count_cells(archive, MAX_CELLS) > MAX_CELLS:
                 raise _too_large(path)
         rows = [row for row in self._read(options.sheet) if row.line > (options.skip_rows or 0)]
         # A table may start in any column, and have empty ones inside.
@@ -58,7 +60,7 @@ class SheetTable(Table):
 
     def _load(self, file: Any, **how: bool) -> Any:
         openpyxl = extra("openpyxl", "excel", self.path)
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+        with quiet():  # about styles and extensions
             return openpyxl.load_workbook(file, **how)
 
     def _read(self, wanted: str | None) -> list[Row]:
@@ -69,6 +71,7 @@ class SheetTable(Table):
             closing(self._load(file, read_only=True)) as formulas,
         ):
             self.sheet = self._choose(results, wanted)
+            self.part = results[self.sheet]._worksheet_path
             rows = []
             pairs = zip(_rows(results[self.sheet]), _rows(formulas[self.sheet]), strict=True)
             for line, (cells, sources) in enumerate(pairs, 1):
@@ -119,22 +122,24 @@ class SheetTable(Table):
             yield Chunk(np.array([row.line for row in self.rows]), None, columns)
 
     def rewrite(self, path: Path, columns: list[int], results: Iterator[Mapped]) -> None:
-        with reading(self.path, self.kind), self.path.open("rb") as file:
-            book = self._load(file, rich_text=True, keep_vba="xl/vbaProject.bin" in self.parts)
-        sheet = book[self.sheet]
+        values = {}
         for result in results:
             done = zip(result.chunk.rows[result.done], result.values[result.done], strict=True)
-            for row, values in done:
-                for j, value in zip(columns, values.tolist(), strict=True):
-                    sheet.cell(int(row), self.used[j] + 1).value = value
-        if any(c.data_type == "f" for s in book.worksheets for c in s._cells.values()):
+            for row, new in done:
+                values[int(row)] = {
+                    self.used[j] + 1: v for j, v in zip(columns, new.tolist(), strict=True)
+                }
+        with reading(self.path, self.kind), zipfile.ZipFile(self.path) as archive:
+            parts = {info.filename: archive.read(info) for info in archive.infolist()}
+            has_formulas = set_cells(parts, self.part, values)
+        if has_formulas:
             self.notes.append(
                 "Formulas outside the mapped columns are kept. They show no result until a "
                 "spreadsheet program opens the output and calculates them again."
             )
-        if any(part.startswith("xl/drawings/drawing") for part in self.parts):
-            self.notes.append("Charts and shapes may be missing or look different in the output.")
-        book.save(path)
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in parts.items():
+                archive.writestr(name, content)
 
 
 def _rows(sheet: Any) -> Iterator[Any]:

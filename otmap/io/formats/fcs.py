@@ -1,148 +1,103 @@
-"""Flow cytometry's FCS, through FlowIO. Values are on the linear scale, and compensated."""
+"""Flow cytometry's FCS, 2.0 to 3.2. Values are on the linear scale, and compensated."""
 
-import os
 import re
-import shutil
-import warnings
-from array import array
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from otmap.errors import FileError
 from otmap.io.columns.channels import channel_roles, is_metal, marker_key, marker_of
 from otmap.io.columns.roles import role_by_name
+from otmap.io.formats.fcs_events import Events
+from otmap.io.formats.fcs_output import write_copy
+from otmap.io.formats.fcs_segments import DataSet, read_data_sets
 from otmap.io.formats.spillover import read_spillover
 from otmap.io.tables.options import ReadOptions
-from otmap.io.tables.table import MEASUREMENT, Chunk, Mapped, Table, extra, row_ranges, tidy
+from otmap.io.tables.table import MEASUREMENT, Chunk, Mapped, Table, tidy
 
 _SPECTRAL = re.compile("aurora|northern lights|id7000|spectral|discover", re.IGNORECASE)
 
 
 class FcsTable(Table):
-    """Floating-point events stream, and are replaced inside a copy of the file.
-
-    Integer events cannot hold mapped values, so they are loaded whole and written as float32.
-    """
+    """FlowIO would load the events whole, and misreads mixed types and some widths."""
 
     kind = "FCS"
     row_word = "event"
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path)
-        self.flowio = extra("flowio", "fcs", path)
-        self.flow = flow = self._load(only_text=True)
-        self.channels = [flow.channels[k + 1] for k in range(flow.channel_count)]
-        self.name_columns([channel["pnn"] for channel in self.channels], len(self.channels))
-        markers = [tidy(channel["pns"]) for channel in self.channels]
+        with path.open("rb") as file:
+            self.data_set = found = self._choose(read_data_sets(file), options.key)
+            self.events = Events(file, found, path, self.notes)
+        channels = self.events.channels
+        self.name_columns([channel.name for channel in channels], len(channels))
+        markers = [tidy(channel.description) for channel in channels]
         self.aliases = {m: j for j, m in enumerate(markers) if m and markers.count(m) == 1}
         self.roles = {
             j: role_by_name(name or "channel", j) or MEASUREMENT
             for j, name in enumerate(self.names)
         }
         self.roles |= channel_roles(self.names, list(map(marker_of, self.names, markers)))
-        if options.markers and any(found := _markers(self.names, markers)):
-            self.markers = found
-        spectral = _SPECTRAL.search(flow.text.get("cyt", ""))
+        if options.markers and any(named := _markers(self.names, markers)):
+            self.markers = named
+        spectral = _SPECTRAL.search(found.text.get("cyt", ""))
         self.instrument = (
             "mass" if any(map(is_metal, self.names)) else "spectral" if spectral else "flow"
         )
         self.spillover = None
         if options.compensate:
-            self.spillover = read_spillover(flow.text, self.names, path, self.notes)
-        self.gains = np.array([channel["png"] or 1.0 for channel in self.channels])
-        size = {"F": 4, "D": 8}.get(flow.data_type.strip().upper())
-        self.dtype = None
-        if size:
-            order = {"1,2,3,4": "<", "1,2": "<", "4,3,2,1": ">", "2,1": ">"}
-            self.dtype = np.dtype(f"{order[flow.text['byteord'].strip()]}f{size}")
-            self.start = flow.header["data_start"] or int(flow.text["begindata"])
-            self.stop = self.start + flow.event_count * len(self.names) * size
-            declared = flow.header["data_stop"] or int(flow.text["enddata"])
-            if flow.event_count and not (
-                abs(declared - self.stop) <= 1 and self.stop <= path.stat().st_size
-            ):
-                raise ValueError("the number of events does not fit the size of the data")
+            self.spillover = read_spillover(found.text, self.names, path, self.notes)
+        self.gains = np.array([channel.gain for channel in channels])
 
-    def _load(self, only_text: bool) -> Any:
-        try:
-            with self.path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-                # Many instruments declare the end of the data one byte too late.
-                return self.flowio.FlowData(file, ignore_offset_error=True, only_text=only_text)
-        except self.flowio.exceptions.MultipleDataSetsError as error:
-            raise FileError(
-                f"{self.path} holds several data sets. Export each as its own FCS file."
-            ) from error
+    def _choose(self, data_sets: list[DataSet], key: str | None) -> DataSet:
+        count = len(data_sets)
+        if key is None or not key.isdecimal():  # a map may remember the array of an .npz
+            if count > 1:
+                self.notes.append(
+                    f"{self.path} holds {count} data sets: read the first. --key N reads another."
+                )
+            return data_sets[0]
+        if not 1 <= int(key) <= count:
+            raise FileError(f"{self.path} has no data set {key}. Give --key from 1 to {count}.")
+        return data_sets[int(key) - 1]
 
     def _chunks(self) -> Iterator[Chunk]:
-        width = len(self.names)
-        events = self._linear_events() if self.dtype is None else None
+        start = 1
         with self.path.open("rb") as file:
-            for start, stop in row_ranges(self.flow.event_count, width):
-                if events is not None:
-                    raw = events[start:stop]
-                else:
-                    assert self.dtype is not None
-                    file.seek(self.start + start * width * self.dtype.itemsize)
-                    data = file.read((stop - start) * width * self.dtype.itemsize)
-                    raw = np.frombuffer(data, self.dtype).reshape(-1, width)
+            for raw in self.events.chunks(file):
                 with np.errstate(invalid="ignore"):
                     scaled = raw / self.gains
                 if self.spillover is not None:
                     scaled = self.spillover.compensated(scaled)
-                yield Chunk(np.arange(start, stop) + 1, scaled, raw=raw)
-
-    def _linear_events(self) -> np.ndarray:
-        stored = self._load(only_text=False).events
-        events = np.array(stored, np.float64).reshape(self.flow.event_count, len(self.names))
-        for j, channel in enumerate(self.channels):
-            decades, lowest = channel["pne"]
-            if decades > 0:
-                events[:, j] = lowest * 10 ** (decades * events[:, j] / channel["pnr"])
-        return events
+                yield Chunk(np.arange(start, start + len(raw)), scaled, raw=raw)
+                start += len(raw)
 
     def rewrite(self, path: Path, columns: list[int], results: Iterator[Mapped]) -> None:
-        def parts() -> Iterator[bytes]:
+        changed = columns if self.spillover is None else self.spillover.reached(columns)
+        dtype = self.events.floats or self._float_type(changed)
+
+        def parts() -> Iterator[np.ndarray]:
             for result in results:
-                events = result.chunk.raw.astype(self.dtype or np.float32)
-                values, changed = result.chunk.matrix.copy(), columns
+                events, values = result.chunk.raw.astype(dtype), result.chunk.matrix.copy()
                 values[:, columns] = result.values
                 if self.spillover is not None:
-                    values, changed = (
-                        self.spillover.recorded(values),
-                        self.spillover.reached(columns),
-                    )
+                    values = self.spillover.recorded(values)
                 places = np.ix_(result.done, np.array(changed))
                 events[places] = values[places] * self.gains[changed]
-                yield events.tobytes()
+                yield events
 
-        if self.dtype is None:
-            self._write_as_floats(path, array("f", b"".join(parts())))
-            return
-        shutil.copyfile(self.path, path)
-        with path.open("rb+") as file:
-            file.seek(self.start)
-            file.writelines(parts())
-            checksum_at = file.seek(-8, os.SEEK_END)
-            if checksum_at >= self.stop and file.read().isdigit():
-                file.seek(checksum_at)
-                file.write(b"0" * 8)  # the standard's way to say that there is none
+        with self.path.open("rb") as old, path.open("wb") as new:
+            write_copy(old, new, self.data_set, self.events, parts(), dtype, changed)
 
-    def _write_as_floats(self, path: Path, events: "array[float]") -> None:
-        keywords = self.flow.text | {"datatype": "F"}
-        for k, channel in enumerate(self.channels, 1):
-            decades, lowest = channel["pne"]
-            keywords[f"p{k}e"] = "0,0"
-            if decades > 0:
-                keywords[f"p{k}r"] = str(int(np.ceil(lowest * 10**decades)))
-        self.notes.append(
-            f"{self.path} holds integers. The output is FCS 3.1 with linear float32 values."
-        )
-        with path.open("wb") as file:
-            flow = self.flow
-            self.flowio.create_fcs(file, events, flow.pnn_labels, flow.pns_labels, keywords)
+    def _float_type(self, changed: list[int]) -> np.dtype:
+        """Integers cannot hold mapped values. The type that takes their place alters no other."""
+        kept = (np.delete(chunk.raw, changed, axis=1) for chunk in self.chunks())
+        with np.errstate(over="ignore"):
+            single = all(np.array_equal(v.astype(np.float32), v, equal_nan=True) for v in kept)
+        dtype = np.dtype("<f4" if single else "<f8")
+        self.notes.append(f"{self.path} holds integers. The output has linear {dtype.name} values.")
+        return dtype
 
 
 def _markers(channels: list[str], descriptions: list[str]) -> list[str]:

@@ -2,8 +2,10 @@
 
 import io
 import shutil
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,20 @@ import pandas as pd
 import pyarrow as pa
 
 from otmap.errors import FileError, did_you_mean
+from otmap.host import quiet
 from otmap.io.columns.channels import bookkeeping, is_metal
 from otmap.io.tables.numbers import storage_type
 from otmap.io.tables.options import ReadOptions
-from otmap.io.tables.table import MEASUREMENT, Chunk, Mapped, Table, extra, peek, row_ranges
+from otmap.io.tables.table import (
+    MEASUREMENT,
+    Chunk,
+    Mapped,
+    Table,
+    extra,
+    peek,
+    row_ranges,
+    with_values,
+)
 
 
 class _GuardedFile(io.FileIO):
@@ -57,13 +69,19 @@ class AnnDataTable(Table):
         with self.h5py.File(path, "r") as file:
             if "obs" not in file or "var" not in file:
                 raise FileError(f"{path} is HDF5 but not AnnData. Save it with write_h5ad.")
+            is_old = isinstance(file["obs"], self.h5py.Dataset)
+        self.source = self._converted() if is_old else path
+        with self.h5py.File(self.source, "r") as file, quiet():
             self.key = self._find(file, options)
-            self.encoding = file[self.key].attrs.get("encoding-type", "array")
+            attributes = file[self.key].attrs
+            self.encoding = attributes.get("encoding-type", "array")
+            if "h5sparse_format" in attributes:
+                self.encoding = f"{attributes['h5sparse_format']}_matrix"
             obs = self.io.read_elem(file["obs"])
             matrix = self._matrix(file)
             (self.length, self.width), self.dtype = matrix.shape, matrix.dtype
             if self.encoding == "dataframe":
-                names = list(self.io.read_elem(file[self.key]).columns)
+                names = self.labels = list(self._numbers(file[self.key]))
             elif options.obsm:
                 names = [f"{options.obsm}_{j + 1}" for j in range(self.width)]
             else:
@@ -84,6 +102,22 @@ class AnnDataTable(Table):
             self.output_key = f"{'obsm' if options.obsm else 'layers'}/{options.key_added}"
         self.notes.append(f"{path}: read {self.key}.")
 
+    def _converted(self) -> Path:
+        """Before 0.7 the tables were records, which only anndata's whole reader knows."""
+        anndata, self._folder = extra("anndata", "anndata", self.path), TemporaryDirectory()
+        weakref.finalize(self, self._folder.cleanup)
+        copy = Path(self._folder.name, "converted.h5ad")
+        with quiet(), anndata.settings.override(allow_write_nullable_strings=True):
+            anndata.read_h5ad(self.path).write_h5ad(copy)
+        self.notes.append(
+            f"{self.path} is from anndata 0.6 or before. An output has today's layout."
+        )
+        return copy
+
+    def _numbers(self, element: Any) -> pd.DataFrame:
+        with quiet():
+            return self.io.read_elem(element).select_dtypes("number")
+
     def _find(self, file: Any, options: ReadOptions) -> str:
         group, name = ("obsm", options.obsm) if options.obsm else ("layers", options.layer)
         if name is None or (group, name) == ("layers", "X"):
@@ -100,11 +134,11 @@ class AnnDataTable(Table):
     def _matrix(self, file: Any) -> Any:
         element = file[self.key]
         if self.encoding == "dataframe":
-            return self.io.read_elem(element).to_numpy()
+            return self._numbers(element).to_numpy(np.float64, na_value=np.nan)
         return element if self.encoding == "array" else self.io.sparse_dataset(element)
 
     def _chunks(self) -> Iterator[Chunk]:
-        with self.h5py.File(self.path, "r") as file:
+        with self.h5py.File(self.source, "r") as file:
             matrix = self._matrix(file)
             if self.encoding == "csc_matrix":  # rows cannot be read from it piece by piece
                 matrix = _checked(matrix.to_memory()).tocsr()
@@ -125,32 +159,41 @@ class AnnDataTable(Table):
 
         def parts() -> Iterator[np.ndarray]:
             for result in results:
-                part = result.chunk.matrix.astype(dtype)
-                part[:, columns] = result.values
-                yield part
+                yield with_values(self, result, columns, dtype)
                 raw.check()
 
         # A copy of the bytes keeps the references and links between elements, which HDF5's own
         # copy of each element would break.
-        shutil.copyfile(self.path, path)
+        shutil.copyfile(self.source, path)
         with (
             _GuardedFile(path, "r+") as raw,
-            self.h5py.File(self.path, "r") as old,
+            self.h5py.File(self.source, "r") as old,
             self.h5py.File(raw, "r+") as new,
         ):
             group = self.output_key.rpartition("/")[0]
             if group and group not in new:
                 self.io.write_elem(new, group, {})
-            if self.output_key in new and not self._can_overwrite(old[self.key], dtype):
+            same_frame = self.encoding == "dataframe" and self.output_key == self.key
+            if self.output_key in new and not (
+                same_frame or self._can_overwrite(old[self.key], dtype)
+            ):
                 del new[self.output_key]
             if self.encoding == "dataframe":
-                frame = self.io.read_elem(old[self.key])
-                frame = pd.DataFrame(np.concatenate(list(parts())), frame.index, frame.columns)
-                self.io.write_elem(new, self.output_key, frame)
+                self._write_frame(old[self.key], new, columns, np.concatenate(list(parts())))
             elif self.encoding == "array":
                 self._write_dense(old[self.key], new, dtype, parts())
             else:
                 self._write_sparse(new, old[self.key]["data"].compression, parts())
+
+    def _write_frame(self, old: Any, file: Any, columns: list[int], values: np.ndarray) -> None:
+        """Only the mapped columns are written, so the index and the others keep their types."""
+        if self.output_key not in file:
+            file.copy(self.key, self.output_key)
+        for j in columns:
+            name = self.labels[j]
+            dtype = storage_type(getattr(old[name], "dtype", values.dtype), values[:, [j]])
+            del file[self.output_key][name]
+            self.io.write_elem(file[self.output_key], name, values[:, j].astype(dtype))
 
     def _can_overwrite(self, matrix: Any, dtype: np.dtype) -> bool:
         """Whether new values fit a dense matrix that lies in this file, under this name alone."""
@@ -159,7 +202,7 @@ class AnnDataTable(Table):
             and self.output_key == self.key
             and matrix.dtype == dtype
             and isinstance(matrix.file.get(self.key, getlink=True), self.h5py.HardLink)
-            and Path(matrix.file.filename) == self.path
+            and Path(matrix.file.filename) == self.source
             and not (matrix.is_virtual or matrix.external or matrix.scaleoffset)
             and self.h5py.h5o.get_info(matrix.id).rc == 1
         )
@@ -178,9 +221,13 @@ class AnnDataTable(Table):
     def _write_sparse(
         self, file: Any, compression: str | None, parts: Iterator[np.ndarray]
     ) -> None:
-        from scipy.sparse import csr_matrix
+        from scipy.sparse import csr_matrix, vstack
 
         settings = {"compression": compression, "indptr_dtype": np.int64}
+        if self.encoding == "csc_matrix":
+            whole = vstack(list(map(csr_matrix, parts)), "csc")
+            self.io.write_elem(file, self.output_key, whole, dataset_kwargs=settings)
+            return
         self.io.write_elem(file, self.output_key, csr_matrix(next(parts)), dataset_kwargs=settings)
         for part in parts:
             self.io.sparse_dataset(file[self.output_key]).append(csr_matrix(part))

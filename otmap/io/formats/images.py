@@ -1,22 +1,35 @@
-"""Photographs: PNG and JPEG, grey or colour, with alpha, 16 bits or an EXIF rotation."""
+"""Photographs in whatever Pillow reads: grey or colour, with alpha, 16 bits or a rotation."""
 
 import io
 import struct
-import warnings
-import zlib
 from dataclasses import dataclass, field
+from functools import cache
+from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image, ImageCms
+from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 
-from otmap.errors import FileError, LimitError
+from otmap.errors import FileError, LimitError, MissingExtraError, install_hint
+from otmap.host import imported, quiet
+from otmap.io.formats.deep_images import deep_layout, read_deep, write_deep_png, write_deep_tiff
 from otmap.io.output.atomic import atomic_output
 from otmap.limits import MAX_PIXELS, check_limit
 
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
+#: Formats that hold no photograph, or that Pillow leaves to another program.
+_NOT_PHOTOGRAPHS = {"EPS", "WMF", "PDF", "BUFR", "GRIB", "HDF5", "MPEG", "ICO", "ICNS", "PALM"}
+_WITH_ALPHA = {"PNG", "WEBP", "TIFF", "GIF", "AVIF", "HEIF", "TGA", "JPEG2000", "QOI", "DDS", "SGI"}
+_DEEP_WRITERS = {"PNG": write_deep_png, "TIFF": write_deep_tiff}
+_QUALITY: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "PNG": {"compress_level": 3},
+    **{kind: {"quality": 95} for kind in ("WEBP", "AVIF", "HEIF")},
+}
+#: Tags that say how a TIFF stores its pixels, which Pillow reads as EXIF.
+_STORAGE_TAGS = (*range(254, 267), 273, *range(277, 282), 284, 317, *range(320, 342), 347, 34675)
 _SHRINK = "Scale the image down first."
 #: For each EXIF orientation: swap the axes, then mirror the rows, then the columns.
 _ORIENTATIONS = {
@@ -44,79 +57,142 @@ class Picture:
         return int(np.iinfo(self.color.dtype).max)
 
 
+@cache
+def _formats() -> dict[str, str]:
+    """Each suffix's format, with HEIC if its extra is installed."""
+    if find_spec("pillow_heif"):
+        imported("pillow_heif").register_heif_opener()
+    known = Image.registered_extensions().items()
+    return {suffix: kind for suffix, kind in known if kind not in _NOT_PHOTOGRAPHS}
+
+
 def is_image(path: str | PathLike[str]) -> bool:
-    return Path(path).suffix.lower() in FORMATS
+    return Path(path).suffix.lower() in _formats()
 
 
 def check_image_output(path: str | PathLike[str], picture: Picture) -> None:
-    if not is_image(path):
-        raise FileError(f"Cannot write an image as {path}. End its name in .png or .jpg.")
+    suffix = Path(path).suffix.lower()
+    if (kind := _formats().get(suffix)) not in Image.SAVE:
+        _require_library(path, suffix[1:])
+        raise FileError(f"Cannot write an image as {path}. End its name in .png, .jpg or .tif.")
     transparent = picture.alpha is not None and picture.alpha.min() < picture.white
-    if transparent and FORMATS[Path(path).suffix.lower()] == "JPEG":
+    if transparent and kind not in _WITH_ALPHA:
         raise FileError(f"The image has transparency, which {path} would lose. Write a .png.")
 
 
 def read_image(path: str | PathLike[str]) -> Picture:
     """An 8-bit image with a colour profile is converted to sRGB; a 16-bit one keeps its profile."""
-    if not Path(path).is_file():
+    if not (path := Path(path)).is_file():
         raise FileError(f"There is no image at {path}. Check the path.")
+    formats = [kind for kind in dict.fromkeys(_formats().values()) if kind in Image.OPEN]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Pillow's notes on large images and odd EXIF
-            return _read(Path(path))
+        with quiet(), Image.open(path, formats=formats) as image:  # about size and odd EXIF
+            check_limit(f"Pixels in {path}", image.width * image.height, MAX_PIXELS, _SHRINK)
+            if getattr(image, "is_animated", False) and image.format not in ("MPO", "HEIF", "PSD"):
+                raise FileError(f"{path} has several frames or pages. Save one of them alone.")
+            layout = deep_layout(image)
+            return from_pillow(image, read_deep(path, layout) if layout else None, str(path))
     except Image.DecompressionBombError as error:
         raise LimitError(f"{path} has more than {MAX_PIXELS:,} pixels. {_SHRINK}") from error
-    except (OSError, SyntaxError, ValueError, struct.error) as error:
+    except PermissionError as error:
+        raise FileError(f"Cannot read {path}: permission denied. Make it readable.") from error
+    except UnidentifiedImageError as error:
+        with path.open("rb") as file:
+            start = file.read(12)
+        _require_library(path, start[8:].decode("latin-1") if start[4:8] == b"ftyp" else "")
+        if start.startswith((b"\x89PNG", b"\xff\xd8\xff", b"GIF8")):
+            raise FileError(f"{path} is damaged or cut short. Copy it again.") from error
         raise FileError(
-            f"{path} is damaged, or is not a PNG or JPEG image. Save it again as one of those."
+            f"{path} is in no format that Pillow reads. Save it as PNG or JPEG."
         ) from error
+    except (OSError, SyntaxError, ValueError, EOFError, RuntimeError, struct.error) as error:
+        raise FileError(f"{path} is damaged or cut short ({error}). Copy it again.") from error
+
+
+def _require_library(path: object, brand: str) -> None:
+    if brand in ("heic", "heif", "heix", "hevc", "mif1", "msf1") and ".heic" not in _formats():
+        raise MissingExtraError(f"{path} is HEIC, which needs: {install_hint('heic')}.")
+    if brand in ("avif", "avis") and ".avif" not in _formats():
+        raise MissingExtraError(f'{path} is AVIF, which needs: pip install "Pillow>=11.3".')
 
 
 def write_image(path: str | PathLike[str], picture: Picture) -> None:
     check_image_output(path, picture)
-    kind, pixels = FORMATS[Path(path).suffix.lower()], picture.color
-    if picture.alpha is not None and kind == "PNG":
+    kind, pixels = _formats()[Path(path).suffix.lower()], picture.color
+    if picture.alpha is not None and kind in _WITH_ALPHA:
         pixels = np.dstack([pixels, picture.alpha])
     with atomic_output(path, _reopen) as temporary:
-        if pixels.dtype == np.uint16 and kind == "PNG":
-            _write_deep_png(temporary, pixels, picture.metadata)
+        if pixels.dtype == np.uint16 and kind in _DEEP_WRITERS:
+            _DEEP_WRITERS[kind](temporary, pixels, picture.metadata)
             return
-        if pixels.dtype == np.uint16:
-            pixels = (np.minimum(pixels, 65535 - 128) + 128) // 257
-        image = Image.fromarray(
-            pixels.astype(np.uint8, copy=False).squeeze(2 if pixels.shape[2] == 1 else ())
-        )
-        quality = {"quality": 95, "subsampling": 0} if kind == "JPEG" else {"compress_level": 3}
-        image.save(temporary, kind, **quality, **picture.metadata)
+        try:
+            to_pillow(pixels).save(temporary, kind, **_QUALITY.get(kind, {}), **picture.metadata)
+        except (ValueError, KeyError, struct.error) as error:
+            raise FileError(f"{kind} cannot hold this image ({error}). Write a .png.") from error
+
+
+def to_pillow(pixels: np.ndarray) -> Image.Image:
+    """Of 8 bits a channel."""
+    if pixels.dtype == np.uint16:
+        pixels = (np.minimum(pixels, 65535 - 128) + 128) // 257
+    pixels = pixels.astype(np.uint8, copy=False)
+    return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
 
 
 def _reopen(path: Path) -> None:
-    with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
+    with quiet(), Image.open(path) as image:
         image.verify() if image.format == "PNG" else image.load()
 
 
-def _read(path: Path) -> Picture:
-    with Image.open(path, formats=["PNG", "JPEG"]) as image:
-        check_limit(f"Pixels in {path}", image.width * image.height, MAX_PIXELS, _SHRINK)
-        layout = image.tile[0][3] if image.format == "PNG" else ""
-        metadata = {key: image.info[key] for key in ("dpi", "icc_profile") if image.info.get(key)}
-        if isinstance(layout, str) and layout.endswith(";16B"):
-            pixels = _deep_pixels(path, layout)
-            if isinstance(key := image.info.get("transparency"), int | tuple):
-                opaque = (pixels != np.array(key)).any(2)
-                pixels = np.dstack([pixels, opaque.astype(np.uint16) * 65535])
-        else:
-            pixels = _srgb_pixels(image, metadata.pop("icc_profile", None))
-        exif = image.getexif()
-        orientation = exif.pop(ExifTags.Base.Orientation, 1)
-        if exif:
-            metadata["exif"] = exif.tobytes()
+def from_pillow(
+    image: Image.Image, deep: np.ndarray | None = None, name: str = "The image"
+) -> Picture:
+    """Upright, and with metadata that agrees. `deep` are its pixels, if Pillow loses bits."""
+    metadata = {key: image.info[key] for key in ("dpi", "icc_profile") if image.info.get(key)}
+    if image.mode.startswith("I;16"):
+        deep = np.atleast_3d(np.asarray(image)).astype(np.uint16)
+    elif image.mode in ("I", "F"):
+        raise FileError(f"{name} has 32-bit values, whose white is unknown. Save it with 8 or 16.")
+    profile = metadata.pop("icc_profile", None) if deep is None else None
+    pixels = _srgb_pixels(image, profile) if deep is None else deep
+    if deep is not None and isinstance(key := image.info.get("transparency"), int | tuple):
+        pixels = np.dstack([pixels, (pixels != np.array(key)).any(2).astype(np.uint16) * 65535])
+    image.load()  # which turns a TIFF upright, and drops its tag
+    exif = Image.Exif()
+    exif.load(image.getexif().tobytes())
+    orientation = exif.pop(ExifTags.Base.Orientation, 1)
     swap, mirror_rows, mirror_columns = _ORIENTATIONS.get(orientation, (False, False, False))
     pixels = pixels.swapaxes(0, 1) if swap else pixels
     pixels = pixels[:: -1 if mirror_rows else 1, :: -1 if mirror_columns else 1]
+    if swap and "dpi" in metadata:
+        metadata["dpi"] = metadata["dpi"][::-1]
+    if _bring_up_to_date(exif, pixels, swap, to_srgb=bool(profile)):
+        metadata["exif"] = exif.tobytes()
     if pixels.shape[2] in (2, 4):
         return Picture(pixels[..., :-1], pixels[..., -1], metadata)
     return Picture(pixels, None, metadata)
+
+
+def _bring_up_to_date(exif: Image.Exif, pixels: np.ndarray, swap: bool, to_srgb: bool) -> bool:
+    """Says whether any tag is left."""
+    tag = ExifTags.Base
+    for each in _STORAGE_TAGS:
+        exif.pop(each, None)
+    if swap and tag.XResolution in exif and tag.YResolution in exif:
+        exif[tag.XResolution], exif[tag.YResolution] = exif[tag.YResolution], exif[tag.XResolution]
+    new = {tag.ExifImageWidth: pixels.shape[1], tag.ExifImageHeight: pixels.shape[0]}
+    for tags in (exif, exif.get_ifd(ExifTags.IFD.Exif)) if ExifTags.IFD.Exif in exif else (exif,):
+        tags.update({key: value for key, value in new.items() if key in tags})
+        if to_srgb:
+            tags.update({tag.ColorSpace: 1} if tag.ColorSpace in tags else {})
+            for each in (
+                tag.Gamma,
+                tag.WhitePoint,
+                tag.PrimaryChromaticities,
+                ExifTags.IFD.Interop,
+            ):
+                tags.pop(each, None)
+    return bool(exif)
 
 
 def _srgb_pixels(image: Image.Image, profile: bytes | None) -> np.ndarray:
@@ -132,49 +208,3 @@ def _srgb_pixels(image: Image.Image, profile: bytes | None) -> np.ndarray:
         except (OSError, ImageCms.PyCMSError):
             pass  # viewers also ignore a profile that they cannot use
     return np.atleast_3d(np.asarray(image if image.mode == mode else image.convert(mode)))
-
-
-def _deep_pixels(path: Path, layout: str) -> np.ndarray:
-    """Pillow keeps only the high bytes of 16-bit colour, so decode again for the low ones."""
-
-    def decode(as_layout: str) -> np.ndarray:
-        with Image.open(path) as image:
-            image.tile = [tile._replace(args=as_layout) for tile in image.tile]
-            return np.atleast_3d(np.asarray(image))
-
-    if layout == "I;16B":
-        return decode(layout).astype(np.uint16)
-    if layout == "LA;16B":
-        return decode("RGBA").view(">u2").astype(np.uint16)
-    pixels = decode(layout).astype(np.uint16)
-    pixels <<= 8
-    pixels |= decode(layout.replace("16B", "16L"))
-    return pixels
-
-
-def _write_deep_png(path: Path, pixels: np.ndarray, metadata: dict[str, Any]) -> None:
-    """Pillow cannot write 16-bit colour."""
-    height, width, channels = pixels.shape
-    with path.open("wb") as file:
-
-        def chunk(name: bytes, data: bytes) -> None:
-            file.write(struct.pack(">I", len(data)) + name + data)
-            file.write(struct.pack(">I", zlib.crc32(name + data)))
-
-        file.write(b"\x89PNG\r\n\x1a\n")
-        color_type = {1: 0, 2: 4, 3: 2, 4: 6}[channels]
-        chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, 16, color_type, 0, 0, 0))
-        if "icc_profile" in metadata:
-            chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata["icc_profile"]))
-        if "dpi" in metadata:
-            chunk(
-                b"pHYs", struct.pack(">IIB", *(round(dots / 0.0254) for dots in metadata["dpi"]), 1)
-            )
-        if "exif" in metadata:
-            chunk(b"eXIf", metadata["exif"].removeprefix(b"Exif\0\0"))
-        compressor = zlib.compressobj(1)
-        for row in pixels:
-            if data := compressor.compress(b"\0" + row.astype(">u2").tobytes()):
-                chunk(b"IDAT", data)
-        chunk(b"IDAT", compressor.flush())
-        chunk(b"IEND", b"")

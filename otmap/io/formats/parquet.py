@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from otmap.io.columns.roles import LABEL, NOT_NUMBERS
@@ -14,7 +15,10 @@ from otmap.io.tables.numbers import is_numeric_type, storage_type
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import CHUNK_CELLS, Batches, Chunk, Mapped, Table, peek
 
-_CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}
+_CODECS = {name: name for name in ("GZIP", "BROTLI", "ZSTD", "LZ4")}
+# Hadoop's LZ4 has no name in pyarrow, and cannot be written.
+_CODECS |= {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4", "UNKNOWN": "LZ4"}
+_JVM_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema")
 
 
 class ParquetTable(Table):
@@ -23,10 +27,18 @@ class ParquetTable(Table):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path)
         with pq.ParquetFile(path) as file:
-            self.schema = file.schema_arrow
-            groups = file.metadata.num_row_groups
+            groups, self.metadata = file.metadata.num_row_groups, file.metadata.metadata or {}
             codec = file.metadata.row_group(0).column(0).compression if groups else "SNAPPY"
-        self.compression = _CODECS.get(codec, codec)
+            leaves = [file.schema.column(j) for j in range(file.metadata.num_columns)]
+        self.compression = _CODECS.get(codec, "SNAPPY")
+        old_times = [leaf.path for leaf in leaves if leaf.physical_type == "INT96"]
+        self.time_unit = self._unit_for(old_times) if old_times else None
+        # The writer makes all times INT96 or none.
+        self.int96 = bool(old_times) and all(
+            leaf.logical_type.type != "TIMESTAMP" for leaf in leaves
+        )
+        with self._open(self.time_unit) as file:
+            self.schema = file.schema_arrow
         self.name_columns(self.schema.names, len(self.schema))
         index = (self.schema.pandas_metadata or {}).get("index_columns", [])
         for j, field in enumerate(self.schema):
@@ -36,9 +48,25 @@ class ParquetTable(Table):
             elif not (text or is_numeric_type(field.type)):
                 self.roles[j] = LABEL if pa.types.is_dictionary(field.type) else NOT_NUMBERS
 
+    def _open(self, unit: str | None) -> pq.ParquetFile:
+        return pq.ParquetFile(
+            self.path, buffer_size=1 << 16, pre_buffer=False, coerce_int96_timestamp_unit=unit
+        )
+
+    def _unit_for(self, columns: list[str]) -> str:
+        """Nanoseconds wrap round outside 1677 to 2262, and Spark's dates often lie there."""
+        with self._open("ms") as file:
+            for batch in file.iter_batches(columns=columns, use_threads=False):
+                for times in batch.columns:
+                    if not pa.types.is_timestamp(times.type):  # within lists
+                        return "us"
+                    if (pc.max(pc.abs(times.cast(pa.int64()))).as_py() or 0) > 9.2e12:
+                        return "us"
+        return "ns"
+
     def _chunks(self) -> Iterator[Chunk]:
         start, size = 1, max(1, CHUNK_CELLS // len(self.names))
-        with pq.ParquetFile(self.path, buffer_size=1 << 16, pre_buffer=False) as file:
+        with self._open(self.time_unit) as file:
             for batch in file.iter_batches(size, use_threads=False):
                 batch.validate(full=True)
                 yield Chunk(np.arange(start, start + len(batch)), None, batch.columns)
@@ -52,13 +80,27 @@ class ParquetTable(Table):
             single = field.type in (pa.float16(), pa.float32())
             types[j] = storage_type(np.dtype("f4" if single else "f8"), sample[:, [k]])
             schema = schema.set(j, field.with_type(pa.from_numpy_dtype(types[j])))
-        schema = _retyped_for_pandas(schema, self.schema)
+        changed = {
+            new.name: new.type.bit_width
+            for new, old in zip(schema, self.schema, strict=True)
+            if new.type != old.type
+        }
+        metadata = {
+            key: _retyped(key, value, changed) for key, value in (schema.metadata or {}).items()
+        }
+        schema = schema.with_metadata(metadata) if metadata else schema
+        keeps_schema = b"ARROW:schema" in self.metadata
         with pq.ParquetWriter(
             path,
             schema,
             compression=self.compression,
+            use_deprecated_int96_timestamps=self.int96,
+            store_schema=keeps_schema,
+            use_compliant_nested_type=False,  # which would rename the elements of lists
             use_dictionary=[name for j, name in enumerate(schema.names) if j not in types],
         ) as writer:
+            if metadata and not keeps_schema:
+                writer.add_key_value_metadata(metadata)
             for result in results:
                 arrays = list(result.chunk.others)
                 for k, j in enumerate(columns):
@@ -68,20 +110,26 @@ class ParquetTable(Table):
                 writer.write_batch(pa.record_batch(arrays, schema=schema))
 
 
-def _retyped_for_pandas(schema: pa.Schema, old: pa.Schema) -> pa.Schema:
-    """pandas restores the types in its own metadata, and fractions would not fit its integers."""
-    changed = {
-        f.name: f.type for f, before in zip(schema, old, strict=True) if f.type != before.type
-    }
-    described = schema.pandas_metadata
-    if not changed or not described:
-        return schema
-    with suppress(KeyError, TypeError):  # pandas cannot use such metadata either
-        for column in described["columns"]:
-            if column["field_name"] in changed:
-                name = f"float{changed[column['field_name']].bit_width}"
-                column.update(pandas_type=name, numpy_type=name, metadata=None)
-    return schema.with_metadata({**schema.metadata, b"pandas": json.dumps(described)})
+def _retyped(key: bytes, text: bytes, bits: dict[str, int]) -> bytes:
+    """pandas, Spark and Avro keep the types again, and fractions would not fit their integers."""
+    if not bits or key not in (b"pandas", *_JVM_SCHEMAS):
+        return text
+    with suppress(KeyError, TypeError, ValueError):  # they cannot use such metadata either
+        described = json.loads(text)
+        for column in described["columns" if key == b"pandas" else "fields"]:
+            width = bits.get(column["field_name" if key == b"pandas" else "name"])
+            if width and key == b"pandas":
+                column.update(
+                    pandas_type=f"float{width}", numpy_type=f"float{width}", metadata=None
+                )
+            elif width:
+                name = "float" if width == 32 else "double"
+                optional = isinstance(column["type"], list)
+                column["type"] = (
+                    [t if t == "null" else name for t in column["type"]] if optional else name
+                )
+        return json.dumps(described).encode()
+    return text
 
 
 def write(path: Path, names: list[str] | None, batches: Batches) -> None:

@@ -1,16 +1,18 @@
 """Open a finished output with its format's own library, before it takes its place."""
 
-import warnings
 import zipfile
 from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
 
+from otmap.errors import MissingExtraError
+from otmap.host import quiet
 from otmap.io.formats.detect import format_of, open_table
+from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import extra
 from otmap.io.text.encoding import TextFile
 
@@ -19,7 +21,7 @@ _PIECE_BYTES = 4 << 20
 
 def reopen(path: Path) -> None:
     """Raises whatever the library raises. Large files are read a piece at a time."""
-    with warnings.catch_warnings(action="ignore"):  # about old layouts and unknown styles
+    with quiet():  # about old layouts and unknown styles
         _OPENERS[format_of(path)](path)
 
 
@@ -63,6 +65,13 @@ def _anndata(path: Path) -> None:
     anndata.read_h5ad(path, backed="r").file.close()
 
 
+def _fcs(path: Path) -> None:
+    """FlowIO reads only the keywords, since it would load the events whole."""
+    _exhaust(open_table(path, ReadOptions(compensate=False)).chunks())
+    with suppress(MissingExtraError), path.open("rb") as file:
+        extra("flowio", "fcs", path).FlowData(file, only_text=True, nextdata_offset=0)
+
+
 _OPENERS: dict[str, Callable[[Path], object]] = {
     "text": lambda path: _exhaust(TextFile(path, None).pieces(_PIECE_BYTES)),
     ".npy": lambda path: np.load(path, mmap_mode="r"),
@@ -70,5 +79,6 @@ _OPENERS: dict[str, Callable[[Path], object]] = {
     ".parquet": _parquet,
     ".xlsx": _workbook,
     ".h5ad": _anndata,
-    ".fcs": lambda path: _exhaust(open_table(path).chunks()),
+    ".fcs": _fcs,
+    ".nc": lambda path: _exhaust(open_table(path).chunks()),
 }

@@ -47,6 +47,8 @@ def read_spillover(
     try:
         first, *items = (tidy(item) for item in text.strip().rstrip(",").split(","))
         size = int(first)
+        if size and len(items) == size:  # MACSQuant writes the names alone when it has no matrix
+            return None
         names, matrix = items[:size], np.array(items[size:], float).reshape(size, size)
     except ValueError as error:
         raise FileError(f"{path} has a spillover matrix that cannot be read. {cure}") from error

@@ -1,5 +1,6 @@
 """The two samples of a fit, from two files or from two groups of one file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
@@ -91,6 +92,7 @@ def read_pair(
             side.finish()
 
     notes = [*dict.fromkeys(note for names in tables for note in names.table.notes), *match.notes]
+    notes += _unit_notes(sides[0], sides[1], match.columns)
     if _is_shared_control(sides[0], sides[1], groups[0]):
         sides[0].conditions, sides[0].labels = [], []
     elif _is_shared_control(sides[1], sides[0], []):
@@ -223,3 +225,15 @@ def _condition_frames(
             frame[name] = values
     source, target = (pd.DataFrame(frames.pop(0)) if side.conditions else None for side in sides)
     return source, target
+
+
+def _unit_notes(source: Side, target: Side, columns: Sequence[Sequence[int]]) -> list[str]:
+    notes = []
+    for j, k in zip(columns[0], columns[-1], strict=True):
+        own, other = source.table.units.get(j), target.table.units.get(k)
+        if own and other and own != other:
+            notes.append(
+                f"{source.table.label(j)} is in {own!r} in the source and in {other!r} in the "
+                f"target. Mapped values are in {other!r}, whatever their file says."
+            )
+    return notes

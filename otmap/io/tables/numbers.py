@@ -150,6 +150,8 @@ def spell(values: np.ndarray, decimal: str = ".") -> pa.Array:
 
 def storage_type(original: np.dtype, values: np.ndarray) -> np.dtype:
     """float32 if the file used it and rounding stays under 1/10,000 of each column's spread."""
+    if original.kind == "f" and original.itemsize > 8:
+        return original
     if original.kind != "f" or original.itemsize > 4:
         return np.dtype(np.float64)
     if len(values) > 1:

@@ -1,11 +1,12 @@
 """What every format provides: named columns, read in chunks and written back with new values."""
 
+import errno
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import import_module
 from itertools import chain
 from pathlib import Path
 from types import ModuleType
@@ -14,7 +15,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from otmap.errors import DataError, FileError, MissingExtraError, OtmapError, install_hint
+from otmap.errors import (
+    DataError,
+    FileError,
+    LimitError,
+    MissingExtraError,
+    OtmapError,
+    install_hint,
+)
+from otmap.host import imported
 from otmap.io.tables.numbers import NumberStyle, as_text, is_quantity, marks_of, parse
 
 CHUNK_CELLS = 1_000_000
@@ -82,6 +91,8 @@ class Table(ABC):
         self.instrument = ""
         # What the format itself says of a column: MEASUREMENT, or why it is left alone.
         self.roles: dict[int, str] = {}
+        # Each column's unit, where the file names it.
+        self.units: dict[int, str] = {}
         self.style = NumberStyle()
         self.notes: list[str] = []
 
@@ -182,9 +193,27 @@ def peek(results: Iterator[Mapped]) -> tuple[np.ndarray, Iterator[Mapped]]:
     return first.values[first.done], chain([first], results)
 
 
+def with_values(table: Table, result: Mapped, columns: list[int], dtype: np.dtype) -> np.ndarray:
+    """A chunk's matrix in a type that holds its new values, unless that would alter the others."""
+    old = result.chunk.matrix
+    new = old.astype(dtype)
+    if old.dtype.kind in "iu" and old.itemsize == 8:
+        with np.errstate(invalid="ignore"):
+            rounded = new.astype(old.dtype) != old
+        rounded[np.ix_(result.done, np.array(columns))] = False
+        if rounded.any():
+            i, j = np.argwhere(rounded)[0]
+            raise DataError(
+                f"{table.place(result.chunk.rows[i], j)}: {old[i, j]} would be rounded in a matrix "
+                "of floats. Write a .csv or .parquet file instead."
+            )
+    new[np.ix_(result.done, np.array(columns))] = result.values[result.done]
+    return new
+
+
 def extra(module: str, name: str, path: Path) -> ModuleType:
     try:
-        return import_module(module)
+        return imported(module)
     except ImportError as error:
         raise MissingExtraError(f"{path} needs {module}: {install_hint(name)}.") from error
 
@@ -198,9 +227,24 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except PermissionError as error:
         raise FileError(f"Cannot read {path}: permission denied. Make it readable.") from error
+    except MemoryError as error:
+        raise LimitError(f"Reading {path} needs more memory than is free. Split it.") from error
     except Exception as error:
-        cause = quoted(str(error).strip().partition("\n")[0] or type(error).__name__)
-        raise FileError(
-            f"Cannot read {path} as {kind}: it is damaged or cut short ({cause}). "
-            "Copy or export it again."
-        ) from error
+        cause = str(error).strip().partition("\n")[0][:400] or type(error).__name__
+        cause = cause if cause.isprintable() else repr(cause)
+        raise FileError(f"Cannot read {path} as {kind}: {_explained(error, cause)}") from error
+
+
+def _explained(error: Exception, cause: str) -> str:
+    if re.search("encrypt|password", cause, re.IGNORECASE):
+        return f"it is encrypted ({cause}). Save it without a password."
+    if re.search("required filter|can't open directory|undefined filter", cause, re.IGNORECASE):
+        return f"its compression needs a plugin ({cause}). Save it with gzip or none."
+    if isinstance(error, NotImplementedError) or type(error).__name__ == "IORegistryError":
+        return (
+            f"it uses a feature that the installed libraries lack ({cause}). Upgrade them, or "
+            "save it with default settings."
+        )
+    if isinstance(error, OSError) and error.errno in (errno.EIO, errno.EMFILE, errno.EAGAIN):
+        return f"the system reports: {cause}. Close other programs that use it, and try again."
+    return f"it is damaged or cut short ({cause}). Copy or export it again."

@@ -80,10 +80,14 @@ def blocks(pieces: Iterable[bytes], delimiter: str, name: object) -> Iterator[by
         if end:
             yield data[:end]
         elif len(data) > MAX_LINE_BYTES:
-            raise LimitError(f"{name} has a line of over 16 MB. Give a table with a point a row.")
+            raise too_long(name)
         data = data[end:] + piece
     if data:
         yield data
+
+
+def too_long(name: object) -> LimitError:
+    return LimitError(f"{name} has a line of over 16 MB. Give a table with a point a row.")
 
 
 def _last_break(data: bytes, before: int) -> int:

@@ -63,8 +63,8 @@ def _search_tiles(
         for block in range(0, len(floors), TILE_LANES):
             mask = tile_below(floors, block, y32, block * dim, x32, group * dim, limits, 0, dim)
             while mask:
-                bit, mask = np.uint64(lowest_bit(mask)), mask & (mask - 1)
-                i, j = group + np.int64(bit // TILE_LANES), block + np.int64(bit % TILE_LANES)
+                bit, mask = lowest_bit(mask), mask & (mask - 1)
+                i, j = group + bit // TILE_LANES, block + bit % TILE_LANES
                 cost = pair_cost(x, i, y, j)
                 if cost + prices[j] < found.values[i, -1]:
                     limit = offer(found, i, j, cost, cost + prices[j])

@@ -37,7 +37,7 @@ def solve_clouds(
     rows, columns = map(spatial_order, tamed or (x, y))
     x, y, masses = x[rows], y[columns], masses._replace(a=masses.a[rows], b=masses.b[columns])
     near = (x, y) if tamed is None else (tamed[0][rows], tamed[1][columns])
-    start = _start(*near, masses, lambda share: report(share / 5))
+    start = _start(near[0], near[1], masses, lambda share: report(share / 5))
     if tamed is not None:
         start = start._replace(costs=entry_costs(x, y, start.plan))
     level = _level(x, y, masses, wide=tamed is not None)

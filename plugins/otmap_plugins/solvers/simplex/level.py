@@ -103,7 +103,7 @@ class Level:
         size = min(6 if self.unsure else 10, 3 + 14 * m // n)
         found = self.forward(start.prices, size, start.buyers)
         known, prices = found.others, start.prices
-        offers = self.backward(-found.values[:, 0], _BUYERS, known[:, 0])
+        offers = self.backward(-found.values[:, 0], _BUYERS if self.unsure else 2, known[:, 0])
         widths = found.values[:, -1] - found.values[:, 0]
         usual = float(middle(widths) or widths.mean() or abs(start.costs).max() or 1.0)
         widths = np.full(n, usual) if self.wide else np.maximum(widths, 1e-3 * usual)
@@ -121,4 +121,4 @@ class Level:
 def _listed(found: Shortlists, known: np.ndarray, by_sink: bool = False) -> Arcs:
     owners = np.arange(len(found.others), dtype=np.uint32).repeat(found.others.shape[1])
     ends = (found.others, owners) if by_sink else (owners, found.others)
-    return new_arcs(*ends, found.costs, known)
+    return new_arcs(ends[0], ends[1], found.costs, known)

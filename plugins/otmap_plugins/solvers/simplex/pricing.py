@@ -28,7 +28,8 @@ class Arcs(NamedTuple):
 
 def new_arcs(rows: np.ndarray, columns: np.ndarray, costs: np.ndarray, known: np.ndarray) -> Arcs:
     """The pairs of finite cost that are not among each source's `known` sinks."""
-    arcs = Arcs(*(np.array(each, np.uint32).ravel() for each in (rows, columns)), costs.flatten())
+    tails, heads = (np.array(each, np.uint32).ravel() for each in (rows, columns))
+    arcs = Arcs(tails, heads, costs.flatten())
     count = _keep_new(arcs, known)
     return Arcs(*(each[:count] for each in arcs))
 
@@ -70,7 +71,7 @@ def _improve(t: Tree, arcs: Arcs, slack: float, place: int, pace: float) -> int:
                 - (t.own[tail] + t.offset[t.block[tail]])
             )
             if reduced < best:
-                best, at = reduced, np.int64(k)
+                best, at = reduced, np.int64(k)  # type: ignore[assignment]
         idle, work, place = idle + end - place, work + end - place, end % count
         if at < 0 or best > -_NOISE * (abs(arcs.costs[at]) + abs(t.own[arcs.heads[at]])):
             continue

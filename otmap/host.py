@@ -1,0 +1,86 @@
+"""Import libraries and silence them without a trace in the caller's process, from any thread."""
+
+import random
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from importlib import import_module
+from types import ModuleType
+from typing import Any, cast
+
+_DIVERTING = threading.RLock()
+
+
+class _OneThread:
+    """Stands for a filter's pattern, and matches only in the thread that made it."""
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, text: str) -> bool:
+        return self.thread == threading.get_ident()
+
+
+@contextmanager
+def quiet(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore this thread's warnings. `catch_warnings` would swap every thread's filters."""
+    pattern = _OneThread()
+    entry: Any = ("ignore", pattern, category, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        pattern.thread = None
+        for each in cast(Any, (filters, warnings.filters)):
+            with suppress(ValueError):
+                each.remove(entry)
+
+
+class _Diverted:
+    """A stream that sends one thread's text elsewhere."""
+
+    def __init__(self, stream: Any, elsewhere: Any) -> None:
+        self._streams, self._thread = (stream, elsewhere), threading.get_ident()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._streams[threading.get_ident() == self._thread], name)
+
+
+@contextmanager
+def printing_to(stream: Any) -> Iterator[None]:
+    """`redirect_stdout` for this thread alone. Two of those at once would leave it redirected."""
+    with _DIVERTING, redirect_stdout(_Diverted(sys.stdout, stream)):  # type: ignore[type-var]
+        yield
+
+
+def imported(name: str, package: str | None = None) -> ModuleType:
+    """`import_module`, without the warning filters that libraries add when first imported."""
+    if name in sys.modules:
+        return import_module(name)  # which waits for another thread's import
+    filters: Any = warnings.filters
+    before = list(filters)
+    try:
+        return import_module(name, package)
+    finally:
+        filters[:] = [f for f in filters if f in before or _must_stay(f[1])]
+
+
+def _must_stay(pattern: Any) -> bool:
+    """NumPy's own filters are needed by every compiled module that is imported after it."""
+    return isinstance(pattern, _OneThread) or getattr(pattern, "pattern", "").startswith("numpy.")
+
+
+def pot() -> Any:
+    """The module `ot`. Its first import draws random numbers, which is undone."""
+    if "ot" in sys.modules:
+        return imported("ot")
+    numpy = imported("numpy")
+    states = random.getstate(), numpy.random.get_state()
+    try:
+        return imported("ot")
+    finally:
+        random.setstate(states[0])
+        numpy.random.set_state(states[1])
