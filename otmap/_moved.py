@@ -36,6 +36,7 @@ MOVED = {
     "otmap.transport.coordinates": "otmap.samples.coordinates",
     "otmap.training.dataset": "otmap.samples.dataset",
     "otmap.training.grouping": "otmap.samples.grouping",
+    "otmap.training.workers": "otmap.workers",
     "otmap.training.gaussian": "otmap.samples.gaussian",
     "otmap.training.problem_data": "otmap.samples.problem_data",
 }

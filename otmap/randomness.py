@@ -60,6 +60,13 @@ def generator() -> torch.Generator:
 
 
 @contextmanager
+def no_draws() -> Iterator[None]:
+    """Spare code that draws nothing the microseconds that `seeded` adds to every operation."""
+    with torch._C.DisableTorchFunction():  # type: ignore[attr-defined]
+        yield
+
+
+@contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """Seed torch inside the block, and leave the caller's random state as it was."""
     outer = getattr(_own, "generator", None)

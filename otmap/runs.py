@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -27,6 +28,9 @@ from otmap.training.selection import gaussian_model
 from otmap.training.settings import Method, Settings, plan_candidates
 from otmap.transport.model import Model
 from otmap.transport.transport_map import TransportMap
+
+#: Points a side that a run with fresh samples holds at a time.
+_FRESH_ROUND = 200_000
 
 
 @dataclass(frozen=True)
@@ -72,8 +76,8 @@ def run(
     """Train on `samples` points a side (over all conditions), and measure on `eval_points` fresh.
 
     `options` are those of `otmap.fit` that concern training, such as `solver`, `arch`, `preset`,
-    `inverse`, `steps`, `time`, `seed` and `device`. A seed gives every method the same samples.
-    `unbalanced` follows the problem unless given.
+    `inverse`, `steps`, `time`, `seed`, `device` and `fresh`. A seed gives every method the same
+    samples. `unbalanced` follows the problem unless given.
     """
     require(eval_points is None or eval_points >= 64, "eval_points must be 64 or more.")
     chosen, settings, task = _settle(objective, problem, samples, options)
@@ -82,7 +86,9 @@ def run(
     started = perf_counter()
     with single_threaded_kernels():
         at_random = settings.preset == "paper"
-        data = prepare(*draw_samples(chosen, task.samples, task.pairs, settings.seed, at_random))
+        size = min(samples or chosen.samples, _FRESH_ROUND) if settings.fresh else task.samples
+        draw = partial(draw_samples, chosen, size, task.pairs, settings.seed, at_random)
+        data = replace(prepare(*draw()), draw=draw if settings.fresh else None)
         exam = Exam(
             chosen.shared_part(), settings.seed, *([] if eval_points is None else [eval_points])
         )
@@ -98,7 +104,7 @@ def run(
     info["problem"] = str(describe(chosen))
     shown = ("objective", "problem", "arch", "solver", "preset", "seed", "device", "steps")
     metrics = {name: info[name] for name in (*shown, "seconds", "interrupted")} | measured
-    metrics["samples"] = task.samples
+    metrics["samples"] = "fresh" if settings.fresh else task.samples
     metrics["timing"] = info["timing"] | {
         "sampling": sampled - started,
         "evaluation": perf_counter() - trained,

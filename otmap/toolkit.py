@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from otmap.host import imported as imported
     from otmap.host import pot as pot
     from otmap.interfaces.clouds import check_memory as check_memory
+    from otmap.kernels.blas import product as product
+    from otmap.kernels.compiler import kernel as kernel
+    from otmap.kernels.compiler import loose_kernel as loose_kernel
     from otmap.limits import MAX_DIMENSIONS as MAX_DIMENSIONS
     from otmap.progress import ProgressBar as ProgressBar
     from otmap.samples.knots import broken_line as broken_line
@@ -28,6 +31,8 @@ else:
             "otmap.evaluation.conjugate": ["conjugate_point"],
             "otmap.evaluation.distances": ["energy_distance", "sliced_w2"],
             "otmap.interfaces.clouds": ["check_memory"],
+            "otmap.kernels.blas": ["product"],
+            "otmap.kernels.compiler": ["kernel", "loose_kernel"],
             "otmap.limits": ["MAX_DIMENSIONS"],
             "otmap.host": ["imported", "pot"],
             "otmap.progress": ["ProgressBar"],

@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 FLOORS = [
     "_version _lazy _moved errors limits cache cores host foreign progress devices"
-    " randomness registry drawing interfaces coupling",
+    " kernels workers randomness registry drawing interfaces coupling",
     "io",
     "samples",
     "transport",

@@ -26,6 +26,7 @@ def run(
         bool | None, typer.Option("--unbalanced/--balanced", help="Default: as the problem needs.")
     ] = None,
     as_json: JsonFlag = False,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Draw new points throughout.")] = False,
 ) -> None:
     """Train a method on a test problem, and print its error beside two baselines."""
     if out is not None:
@@ -36,6 +37,7 @@ def run(
         samples=samples,
         inverse=inverse,
         unbalanced=unbalanced,
+        fresh=fresh,
         **training.arguments(),
     )
     if out is not None:

@@ -56,13 +56,10 @@ def conjugate_value(
     return highest + least_slope / 2
 
 
-@torch.enable_grad()
 def _climb(network: Map, x: Tensor, y: Tensor, condition: Tensor | None) -> tuple[Tensor, Tensor]:
     """x.y - f(x), and its slope."""
-    point = x.detach().requires_grad_()
-    potential = network.potential(point, condition)
-    slope = y - torch.autograd.grad(potential.sum(), point)[0]
-    return (x * y).sum(1) - potential.detach(), slope
+    potential, image = network.potential_and_slope(x, condition)
+    return (x * y).sum(1) - potential, y - image
 
 
 def _step(slope: Tensor, previous: tuple[Tensor, Tensor] | None) -> Tensor:

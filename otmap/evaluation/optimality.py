@@ -8,7 +8,8 @@ import numpy as np
 from otmap.coupling import couple
 
 PointMap = Callable[[np.ndarray], np.ndarray]
-_JACOBIAN_EVALUATIONS = 32_768
+_JACOBIAN_EVALUATIONS = 4096
+_MOST_AXES = 128
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,18 @@ def twist(function: PointMap, x: np.ndarray) -> float:
     moving = np.flatnonzero(spread > 1e-3 * spread.max())
     if not len(moving):
         return 0.0
+    # Any block of an optimal map's Jacobian is like the whole, so wide data takes one.
+    moving = np.sort(
+        np.random.default_rng(0).permutation(moving)[: _MOST_AXES if dim <= _MOST_AXES else 32]
+    )
     x = x[: max(16, _JACOBIAN_EVALUATIONS // (2 * dim))]
-    jacobian = np.empty((len(moving), len(moving)))
-    for column, axis in enumerate(moving):
-        step = np.zeros(dim)
-        step[axis] = 0.2 * spread[axis]
-        ahead, behind = np.split(function(np.vstack([x + step, x - step])), 2)
-        jacobian[:, column] = (ahead - behind).mean(0)[moving] / (2 * step[axis])
+    steps = np.zeros((len(moving), 1, dim))
+    steps[np.arange(len(moving)), 0, moving] = 0.2 * spread[moving]
+    ahead, behind = (
+        function((x + sign * steps).reshape(-1, dim)).reshape(len(moving), -1, dim).mean(1)
+        for sign in (1, -1)
+    )
+    jacobian = (ahead - behind)[:, moving].T / (0.4 * spread[moving])
     values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
     optimal = (vectors * values.clip(min=0)) @ vectors.T
     # An entry counts by how far it moves points along the narrower of its two axes.

@@ -5,6 +5,7 @@ squared error of the map that f gives (Vacher and Vialard, 2022). Unlike a held-
 it does not reward a map for shrinking. A map without a potential is ranked by energy distance.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -14,10 +15,12 @@ from torch import Tensor
 from otmap.evaluation.conjugate import conjugate_value
 from otmap.evaluation.strata import Strata, restratified
 from otmap.interfaces.batch import Pair
+from otmap.randomness import no_draws
 from otmap.transport.model import Model, network_dtype
+from otmap.workers import Workers
 
 _REFINEMENT_STEPS = 20
-_ANCHORS = 1024
+_ANCHORS, _SEARCHED_AT_ONCE = 1024, 2560
 _ENERGY_ROWS = 2000
 
 
@@ -58,7 +61,7 @@ class Scorer:
             )
         self._pairs, self._ties = held_out, ties
         self._terms = _semidual_terms if by_potential else _energy_terms
-        self._baseline = [self._terms(baseline, pair) for pair in held_out]
+        self._baseline = [self._terms(baseline, pair, None) for pair in held_out]
         variance = sum(
             float(pair.b @ (pair.y - pair.b @ pair.y).square().sum(1)) for pair in held_out
         )
@@ -66,10 +69,12 @@ class Scorer:
         unit = variance / 2 if by_potential else (variance * len(held_out)) ** 0.5
         self._unit = unit or 1.0
 
-    def __call__(self, model: Model) -> Score:
+    def __call__(self, model: Model, workers: Workers | None = None) -> Score:
         value, parts = 0.0, []
         for pair, baseline, both in zip(self._pairs, self._baseline, self._strata, strict=True):
-            sides = zip(self._terms(model, pair), baseline, (pair.a, pair.b), both, strict=True)
+            sides = zip(
+                self._terms(model, pair, workers), baseline, (pair.a, pair.b), both, strict=True
+            )
             for terms, reference, weights, strata in sides:
                 change, weights = terms - reference, _leading(weights, len(terms))
                 mean = weights @ change
@@ -87,7 +92,7 @@ def _leading(weights: Tensor, count: int) -> Tensor:
 
 
 @torch.no_grad()
-def _semidual_terms(model: Model, pair: Pair) -> tuple[Tensor, Tensor]:
+def _semidual_terms(model: Model, pair: Pair, workers: Workers | None) -> tuple[Tensor, Tensor]:
     """f(x) and f*(y), with both samples measured from their own means."""
     frame, network = model.preconditioner, model.network
     dtype = network_dtype(network, torch.float32)
@@ -104,11 +109,27 @@ def _semidual_terms(model: Model, pair: Pair) -> tuple[Tensor, Tensor]:
     # from the best source point, and another from the inverse network's guess.
     potential = network.potential(x, for_x)
     anchors = x[:_ANCHORS]
-    starts = [anchors[(y @ anchors.T - potential[:_ANCHORS]).argmax(1)]]
-    starts.append(y if model.inverse_network is None else model.inverse_network(y, for_y))
-    starts = starts[1:] if network.convex else starts
-    peaks = [conjugate_value(network, y, start, for_y, _REFINEMENT_STEPS) for start in starts]
-    conjugate = torch.stack(peaks).amax(0)
+
+    @torch.no_grad()
+    @no_draws()
+    def search(job: tuple[bool, slice]) -> Tensor:
+        targets, condition = y[job[1]], None if for_y is None else for_y[job[1]]
+        if job[0]:
+            start = anchors[torch.addmm(-potential[:_ANCHORS], targets, anchors.T).argmax(1)]
+        else:
+            start = (
+                targets
+                if model.inverse_network is None
+                else model.inverse_network(targets, condition)
+            )
+        return conjugate_value(network, targets, start, condition, _REFINEMENT_STEPS)
+
+    parts = [
+        slice(first, first + _SEARCHED_AT_ONCE) for first in range(0, len(y), _SEARCHED_AT_ONCE)
+    ]
+    jobs = list(itertools.product([False] if network.convex else [False, True], parts))
+    peaks = (workers or Workers(1)).map("searches", search, jobs)
+    conjugate = torch.cat(peaks).reshape(-1, len(y)).amax(0)
 
     source_centre, target_centre = pair.a @ pair.x, pair.b @ pair.y
     return (
@@ -118,7 +139,7 @@ def _semidual_terms(model: Model, pair: Pair) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def _energy_terms(model: Model, pair: Pair) -> tuple[Tensor, Tensor]:
+def _energy_terms(model: Model, pair: Pair, workers: Workers | None) -> tuple[Tensor, Tensor]:
     """Each point's share of the energy distance, without the part that no map can change."""
     x, y = pair.x[:_ENERGY_ROWS], pair.y[:_ENERGY_ROWS]
     a, b = _leading(pair.a, len(x)), _leading(pair.b, len(y))

@@ -76,6 +76,13 @@ class Objective(Configurable, ABC):
     def loss(self, learner: Learner, batch: Batch) -> Tensor:
         """The scalar that all of the learner's networks descend. Detach what must not move."""
 
+    def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Sequence[Tensor]] | None:
+        """Optional: the loss and its gradient for each parameter, by a faster way than autograd.
+
+        It must draw no random numbers.
+        """
+        return None
+
     def recipe(self, task: Task) -> Recipe:
         """The loop's settings for this task."""
         return Recipe()

@@ -25,6 +25,8 @@ class Task:
     steps: int | None = None
     #: The problem's published settings, under the paper preset.
     paper: Mapping[str, Any] = field(default_factory=dict)
+    #: Training is on a GPU, where larger batches cost no more. It is no part of a fit's identity.
+    accelerated: bool = field(default=False, repr=False)
 
     @property
     def samples_per_pair(self) -> int:

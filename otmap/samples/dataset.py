@@ -1,7 +1,7 @@
 """From what the user passed to `fit` to checked pairs of samples."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -51,6 +51,14 @@ class Dataset:
     label_names: Sequence[str] = ()
     #: In the user's units, as `choose_bounds` gives them.
     bounds: np.ndarray | None = None
+    #: Gives the samples of a later round, if training is to have fresh points.
+    draw: Callable[[int], tuple[Sample, Sample]] | None = None
+
+    def pairs_of_round(self, number: int) -> list[Pair]:
+        assert self.draw is not None
+        samples = [*map(_drawn, self.draw(number))]
+        points = [_points(sample, self.columns) for sample in samples]
+        return pair_up(samples, [*map(self.coordinates.encode, points)], self.conditions, 0)[0]
 
     @property
     def dim(self) -> int:

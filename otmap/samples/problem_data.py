@@ -11,9 +11,17 @@ CONDITION_NAME = "kappa"
 
 
 def draw_samples(
-    problem: Problem, samples: int, pairs: int, seed: int, random_conditions: bool = False
+    problem: Problem,
+    samples: int,
+    pairs: int,
+    seed: int,
+    random_conditions: bool = False,
+    turn: int = 0,
 ) -> tuple[Sample, Sample]:
-    """`samples` points a side, shared among `pairs` evenly spaced or random conditions."""
+    """`samples` points a side, shared among `pairs` evenly spaced or random conditions.
+
+    Each later `turn` has other points at the same conditions.
+    """
     require(samples >= 2 * pairs, f"samples must be {2 * pairs} or more, not {samples}.")
     check_limit("Samples", samples, MAX_TRAINING_VALUES // problem.dim, "Ask for fewer.")
     rng, size = np.random.default_rng([seed, 0]), samples // pairs
@@ -22,6 +30,7 @@ def draw_samples(
         spread = rng.uniform if random_conditions else np.linspace
         values = spread(*problem.condition_range, pairs).tolist()
         column = {CONDITION_NAME: np.repeat(np.array(values), size)}
+    rng = np.random.default_rng([seed, 0, turn]) if turn else rng
     x = np.vstack([problem.sample_source(size, rng, value) for value in values])
     y = np.vstack([problem.sample_target(size, rng, value) for value in values])
     return Sample("source", x, condition=column), Sample("target", y, condition=column)

@@ -1,6 +1,8 @@
 """Draw batches. The k-th depends only on the seed and k, so a resumed run sees the same ones."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,10 +13,33 @@ from torch import Tensor
 from otmap.interfaces.batch import Batch, Pair
 from otmap.interfaces.solver import CouplingSolver
 from otmap.samples.resampling import weighted_order
+from otmap.workers import Workers
 
 #: Points that are matched together, and passes over them before they are matched anew.
 _BLOCK, _PASSES_PER_MATCHING = 4096, 8
 _MATCHING_TOLERANCE = 1e-2
+_MOST_SHARED_BLOCKS = 256
+#: Passes over each round of fresh points. Fewer would spend the time on matching them.
+PASSES_PER_ROUND = _PASSES_PER_MATCHING
+
+#: The pairs of a round, counted from 1, on the host and in the coordinates of the cost.
+Supply = Callable[[int], Sequence[Pair]]
+
+
+class Matchings:
+    """Matched blocks, which the candidates that train on one fold would each compute alike."""
+
+    def __init__(self) -> None:
+        self._found: dict[Hashable, tuple[threading.Lock, list[np.ndarray]]] = {}
+
+    def get(self, key: Hashable, match: Callable[[], np.ndarray]) -> np.ndarray:
+        if len(self._found) >= _MOST_SHARED_BLOCKS and key not in self._found:
+            return match()
+        lock, result = self._found.setdefault(key, (threading.Lock(), []))
+        with lock:
+            if not result:
+                result.append(match())
+        return result[0]
 
 
 class _Deck:
@@ -51,34 +76,56 @@ class _MatchedDecks:
     """
 
     def __init__(
-        self, pair: Pair, host: Pair, seed: int, index: int, solver: CouplingSolver
+        self,
+        pair: Pair,
+        host: Pair,
+        seed: int,
+        index: int,
+        solver: CouplingSolver,
+        shared: Matchings | None,
+        workers: Workers,
     ) -> None:
+        self._shared, self._workers = shared, workers
         self._pair, self._host, self._key, self._solver = pair, host, (seed, 5, index), solver
         self._length = max(len(pair.x), len(pair.y))
         self._matching = -1
         self._rows = np.empty((2, 0), int)
-        self._matched: dict[int, Tensor] = {}
+        self._matched: dict[int, np.ndarray] = {}
+        self._visit: tuple[int, Tensor, Tensor] | None = None
 
     def deal(self, number: int, size: int) -> tuple[Tensor, Tensor]:
         blocks = min(-(-self._length // _BLOCK), self._length // size)
         visit, place = divmod(number, self._length // blocks // size)
         epoch, block = divmod(visit, blocks)
-        rows = self._block(epoch // _PASSES_PER_MATCHING, block, blocks)
-        order = np.random.default_rng([*self._key, 1, visit]).permutation(rows.shape[1])
-        rows = rows[:, order[place * size : (place + 1) * size]].to(self._pair.x.device)
-        return self._pair.x[rows[0]], self._pair.y[rows[1]]
+        if self._visit is None or self._visit[0] != visit:
+            rows = self._block(epoch // _PASSES_PER_MATCHING, block, blocks)
+            order = np.random.default_rng([*self._key, 1, visit]).permutation(rows.shape[1])
+            rows = torch.from_numpy(rows[:, order]).to(self._pair.x.device)
+            self._visit = visit, self._pair.x[rows[0]], self._pair.y[rows[1]]
+        dealt = slice(place * size, (place + 1) * size)
+        return self._visit[1][dealt].clone(), self._visit[2][dealt].clone()
 
-    def _block(self, matching: int, block: int, blocks: int) -> Tensor:
+    def _block(self, matching: int, block: int, blocks: int) -> np.ndarray:
         """The row numbers of a block's source points, above those of their partners."""
-        host = self._host
+        host, shared = self._host, self._shared
         if matching != self._matching:
             rng = np.random.default_rng([*self._key, 0, matching])
             sides = [weighted_order(side.numpy(), rng, self._length) for side in (host.a, host.b)]
             self._matching, self._rows, self._matched = matching, np.stack(sides), {}
+
+        def match(number: int) -> np.ndarray:
+            source, target = self._rows[:, number::blocks]
+            return np.stack(
+                [source, target[_partners(host.x[source], host.y[target], self._solver)]]
+            )
+
+        def find(number: int) -> np.ndarray:
+            key = id(host), matching, number, blocks
+            return match(number) if shared is None else shared.get(key, partial(match, number))
+
         if block not in self._matched:
-            source, target = self._rows[:, block::blocks]
-            target = target[_partners(host.x[source], host.y[target], self._solver)]
-            self._matched[block] = torch.from_numpy(np.stack([source, target]))
+            ahead = range(block, min(blocks, block + self._workers.threads))
+            self._matched |= zip(ahead, self._workers.map("matchings", find, ahead), strict=True)
         return self._matched[block]
 
 
@@ -104,10 +151,12 @@ class BatchStream:
         batch_size: int,
         seed: int,
         matcher: CouplingSolver | None = None,
+        shared: Matchings | None = None,
+        workers: Workers | None = None,
     ) -> None:
         self._pairs, self._batch_size, self._seed = pairs, batch_size, seed
         self._decks = [
-            _MatchedDecks(pair, host, seed, index, matcher)
+            _MatchedDecks(pair, host, seed, index, matcher, shared, workers or Workers(1))
             # A batch that holds most of a side has little noise left to cancel.
             if matcher is not None and min(len(pair.x), len(pair.y)) >= 2 * batch_size
             else _SeparateDecks(pair, host, seed, index)
@@ -123,3 +172,17 @@ class BatchStream:
         pair = self._pairs[index]
         size = min(self._batch_size, len(pair.x), len(pair.y))
         return Batch(*self._decks[index].deal(turn, size), pair.condition_rows(size))
+
+
+class FreshStream:
+    """Batches from one round of points after another. Only the current round is held."""
+
+    def __init__(self, stream_of: Callable[[int], BatchStream], batches_per_round: int) -> None:
+        self._stream_of, self._length = stream_of, batches_per_round
+        self._current: tuple[int, BatchStream] | None = None
+
+    def __getitem__(self, number: int) -> Batch:
+        turn, place = divmod(number, self._length)
+        if self._current is None or self._current[0] != turn:
+            self._current = turn, self._stream_of(turn)
+        return self._current[1][place]

@@ -1,5 +1,6 @@
 """Checkpoints, from which a killed fit goes on as if it had never stopped."""
 
+import threading
 from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -61,7 +62,10 @@ class Checkpoint:
         self, path: Path | None, fingerprint: str = "", resume: bool = False, request: str = ""
     ) -> None:
         self.path, self._identity = path, {"fingerprint": fingerprint, "request": request}
-        self._written = monotonic()
+        #: When each stage was last written. Stages may run side by side.
+        self._written: dict[str, float] = {}
+        self._opened = monotonic()
+        self._lock = threading.RLock()
         self._tensors: dict[str, Tensor] = {}
         self.stages: dict[str, dict[str, Any]] = {}
         self.outdated = False
@@ -83,14 +87,15 @@ class Checkpoint:
 
     def offer(self, stage: str, trainer: Trainer, standing: Standing, urgent: bool) -> None:
         """Called between batches; keeps a finished stage, and writes when it is time."""
-        due = urgent or monotonic() - self._written > INTERVAL
+        due = urgent or monotonic() - self._written.get(stage, self._opened) > INTERVAL
         if self.path is None or not (due or standing.finished):
             return
-        self._keep(stage, trainer, standing)
-        if due:
-            header = {"format_version": FORMAT_VERSION, **self._identity, "stages": self.stages}
-            write_tensors(self.path, self._tensors, header)
-            self._written = monotonic()
+        with self._lock:
+            self._keep(stage, trainer, standing)
+            if due:
+                header = {"format_version": FORMAT_VERSION, **self._identity, "stages": self.stages}
+                write_tensors(self.path, self._tensors, header)
+                self._written[stage] = monotonic()
 
     def restore(self, stage: str, trainer: Trainer) -> Standing | None:
         if stage not in self.stages:
@@ -158,6 +163,6 @@ class Checkpoint:
         prefix = f"{stage}/{part}/"
         return {
             name.removeprefix(prefix): tensor
-            for name, tensor in self._tensors.items()
+            for name, tensor in list(self._tensors.items())
             if name.startswith(prefix)
         }

@@ -4,13 +4,14 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
 from types import FrameType
 
 import torch
 
 from otmap.progress import ProgressBar as ProgressBar
+from otmap.training.batches import Matchings, Supply
 from otmap.training.checkpoint import Checkpoint
 
 
@@ -24,6 +25,21 @@ class Context:
     interrupted: bool = False
     #: Seconds spent on monitors and on compiling a solver, which count against no budget.
     off_the_clock: float = 0.0
+    #: The stages that are running. While they fill the cores, none spreads its batches.
+    stages: set[str] = field(default_factory=set)
+    matchings: Matchings = field(default_factory=Matchings)
+    supply: Supply | None = None
+
+    def has_idle_cores(self) -> bool:
+        return len(self.stages) < self.threads
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self.stages.add(name)
+        try:
+            yield
+        finally:
+            self.stages.discard(name)
 
     def now(self) -> float:
         """The clock that budgets run on."""

@@ -16,7 +16,7 @@ from otmap.devices import (
     single_threaded_kernels,
     usual_modes,
 )
-from otmap.errors import OtmapWarning
+from otmap.errors import OtmapWarning, require
 from otmap.evaluation.tracking import GapTracker
 from otmap.evaluation.verdict import Remedies
 from otmap.interfaces.batch import Pair
@@ -37,6 +37,7 @@ from otmap.transport.transport_map import TransportMap
 
 #: The weight in the tracked gap, for an objective that has no lambda of its own.
 _GAP_LAMBDA = 0.3
+_MOST_SMALL_DIMENSIONS, _LEAST_LARGE_SAMPLE = 128, 200_000
 
 
 @usual_modes()
@@ -78,6 +79,7 @@ def fit(
     source_labels: Any = None,
     target_labels: Any = None,
     bounds: BoundsChoice = "auto",
+    fresh: bool = False,
 ) -> TransportMap:
     """Learn the optimal map, under the cost |x - y|^2 / 2, from the sample `x` to the sample `y`.
 
@@ -109,6 +111,7 @@ def fit(
             For arrays: `source_labels`, `target_labels`.
         bounds: `"auto"` keeps each column within the target's natural bounds, and reproduces its
             spikes. `{"pr": (0, None)}` sets some instead, and None does neither.
+        fresh: Call the samplers again throughout training. Give a `time` or `steps` to use them.
     """
     started = perf_counter()
     labelled = any(each is not None for each in (labels, source_labels, target_labels))
@@ -133,7 +136,9 @@ def fit(
         resume=resume,
         unbalanced=labelled if unbalanced is None else unbalanced,
         resolution=resolution,
+        fresh=fresh,
     )
+    require(not fresh or callable(x) or callable(y), "fresh=True needs x or y to be a function.")
     source, target = take_named(
         Sample("source", x, source_weights, source_condition, source_labels),
         Sample("target", y, target_weights, target_condition, target_labels),
@@ -152,7 +157,14 @@ def fit(
             seed=seed,
             bounds=bounds,
         )
+    data = replace(data, draw=lambda number: (source, target)) if fresh else data
     return fit_dataset(data, settings, spent=perf_counter() - started)
+
+
+def training_device(choice: str | torch.device, task: Task) -> torch.device:
+    """A small job stays on the CPU: on a GPU its steps would be all launch overhead."""
+    is_small = task.dim <= _MOST_SMALL_DIMENSIONS and task.samples < _LEAST_LARGE_SAMPLE
+    return resolve_device("cpu" if choice == "auto" and is_small else choice)
 
 
 def task_for(data: Dataset, settings: Settings) -> Task:
@@ -170,14 +182,15 @@ def fit_dataset(
 ) -> TransportMap:
     """`fit`, once the data is prepared; that took `spent` seconds of the time budget."""
     started = perf_counter() - spent
-    device = resolve_device(settings.device)
     task = task_for(data, settings)
+    device = training_device(settings.device, task)
+    task = replace(task, accelerated=device.type != "cpu")
     candidates = plan_candidates(settings, task)
     with single_threaded_kernels():
         survey = Survey(data, settings, choosing=len(candidates) > 1)
     pairs = survey.pairs
     if [len(pair.x) + len(pair.y) for pair in pairs] != [len(p.x) + len(p.y) for p in data.pairs]:
-        task = task_for(replace(data, pairs=pairs), settings)
+        task = replace(task_for(replace(data, pairs=pairs), settings), accelerated=task.accelerated)
         candidates = plan_candidates(settings, task)
     checkpoint = open_checkpoint(data, pairs, settings, [method for method, _ in candidates])
     context = Context(
@@ -186,6 +199,7 @@ def fit_dataset(
         settings.threads or default_threads(),
         ProgressBar(settings.progress),
         checkpoint,
+        supply=data.pairs_of_round if settings.fresh else None,
     )
     with single_threaded_kernels(), context.running():
         if settings.track_gap:

@@ -10,18 +10,19 @@ from otmap.devices import seeded
 from otmap.errors import TrainingError
 from otmap.evaluation.score import Scorer
 from otmap.interfaces.batch import Pair
+from otmap.randomness import no_draws
 from otmap.training.checkpoint import Standing
 from otmap.training.context import Context
 from otmap.training.precondition import recentre
 from otmap.training.settings import Method, Monitor
 from otmap.training.stopping import Check, is_overfitting, kept_check
-from otmap.training.trainer import Trainer, diverged
-from otmap.training.workers import Workers
+from otmap.training.trainer import Outset, Trainer, diverged
 from otmap.transport.model import Model
+from otmap.workers import Workers
 
 #: Rows of the history, and how many of them lie between two held-out checks.
 RECORDS = 60
-RECORDS_PER_CHECK = 4
+RECORDS_PER_CHECK = 5
 _STEPS_PER_LOOK = 100
 # A check costs as much as many steps, and must not crowd them out of a small budget.
 _LEAST_STEPS_PER_CHECK, _MOST_TIME_ON_CHECKS = 8, 0.3
@@ -35,11 +36,13 @@ class Budget:
     seconds: float | None = None
     #: The share of the schedule after which to stop.
     until: float = 1.0
+    #: The share of the schedule at which to begin.
+    since: float = 0.0
 
     def progress(self, step: int, seconds: float) -> float:
         by_steps = 0.0 if self.steps is None else step / self.steps if self.steps else 1.0
         by_clock = 0.0 if self.seconds is None else seconds / max(self.seconds, 1e-9)
-        return min(1.0, max(by_steps, by_clock))
+        return min(1.0, self.since + max(by_steps, by_clock))
 
 
 @dataclass
@@ -52,6 +55,7 @@ class Outcome:
     history: list[dict[str, Any]]
     #: Seconds for setup, plans, gradients and held-out checks.
     timing: dict[str, float]
+    outset: Outset | None = None
 
 
 def train(
@@ -63,17 +67,33 @@ def train(
     scorer: Scorer | None = None,
     monitor: Monitor | None = None,
     salvage: bool = False,
+    outset: Outset | None = None,
 ) -> Outcome:
     """Train one method. With a `scorer`, keep the weights that score best.
 
     With `salvage`, a run that diverges after a held-out check ends there, and is no error.
+    With an `outset`, it starts from another run's networks.
     """
-    with seeded(context.seed, context.device), Workers(context.threads) as workers:
+    with (
+        seeded(context.seed, context.device),
+        Workers(context.threads, context.has_idle_cores) as workers,
+        context.stage(stage),
+    ):
         start = perf_counter()
-        trainer = Trainer(method, pairs, context.device, context.seed, workers)
+        trainer = Trainer(
+            method,
+            pairs,
+            context.device,
+            context.seed,
+            workers,
+            context.matchings,
+            context.supply,
+            outset,
+        )
         built = perf_counter()
         trainer.warm_up_solver()
-        context.off_the_clock += perf_counter() - built
+        if len(context.stages) == 1:  # or else others have gone on meanwhile
+            context.off_the_clock += perf_counter() - built
         standing = context.checkpoint.restore(stage, trainer) or Standing()
         standing.timing["setup"] += built - start
         if budget.seconds is not None:
@@ -95,7 +115,14 @@ def train(
         model = trainer.model(kept)
         if method.recipe.precondition and trainer.step:
             model = recentre(model, pairs)
-        return Outcome(model, trainer.step, standing.checks, standing.history, standing.timing)
+        return Outcome(
+            model,
+            trainer.step,
+            standing.checks,
+            standing.history,
+            standing.timing,
+            Outset(trainer.preconditioner, kept),
+        )
 
 
 @dataclass
@@ -142,8 +169,9 @@ class _Loop:
         if self.scorer is None:
             return {}
         began, standing = perf_counter(), self.standing
-        snapshot = self.trainer.snapshot()
-        score = self.scorer(self.trainer.model(snapshot))
+        with no_draws():
+            snapshot = self.trainer.snapshot()
+            score = self.scorer(self.trainer.model(snapshot), self.trainer.workers)
         self._require_finite(score.value)
         standing.checks.append(Check(progress, score))
         if kept_check(standing.checks) is standing.checks[-1]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,15 @@ from otmap.training.settings import Method, Monitor, Settings
 from otmap.training.stopping import MARGIN, lowest_check
 from otmap.transport.diagnosis import Diagnosis
 from otmap.transport.model import Model
+from otmap.workers import side_by_side
 
 # Of a time budget, what is kept back for the last check and the diagnosis: this share, up to so
 # many seconds.
 _RESERVE = (0.1, 10.0)
+#: With more columns, a budget in seconds cannot pay for several folds.
+_WIDE = 256
+#: The final fit starts from the first fold's networks, and goes over this share of their schedule.
+_REFIT_SHARE = 0.5
 
 
 @dataclass
@@ -73,15 +79,31 @@ class _Clock:
             reserve = min(_RESERVE[0] * settings.time, _RESERVE[1]) * settings.diagnose
             self._end = self._now() + settings.time - spent - reserve
         self._steps = settings.steps
+        #: The seconds that a stage has taken for its set-up, two checks and one step.
+        self._least = 0.0
 
-    def budget(self, method: Method, work: float, until: float = 1.0) -> Budget:
+    def learn_from(self, outcome: Outcome) -> None:
+        if outcome.steps:
+            timing, checks = outcome.timing, max(2, len(outcome.checks))
+            step = (timing["plans"] + timing["gradients"]) / outcome.steps
+            self._least = timing["setup"] + 2 * timing["checks"] / checks + step
+
+    def is_short(self, method: Method) -> bool:
+        """Whether even the briefest training would overrun. The first is always tried."""
+        if self._end is None or not self._least:
+            return False
+        return self._end - self._now() < (self._least if method.recipe.steps else 0.0)
+
+    def budget(self, method: Method, work: float, until: float = 1.0, since: float = 0.0) -> Budget:
         if self._end is None:
-            return Budget(method.recipe.steps, None, until)
+            return Budget(method.recipe.steps, None, until, since)
         seconds = max(self._end - self._now(), 0.0) * work / max(self._work, work, 1e-9)
         self._work -= work
         # With early stopping, the recipe's steps are all that the data can bear.
         capped = self._steps is not None or method.recipe.early_stopping
-        return Budget(method.recipe.steps if capped else None, seconds / until, until)
+        return Budget(
+            method.recipe.steps if capped else None, seconds / (until - since), until, since
+        )
 
 
 def select(
@@ -101,7 +123,8 @@ def select(
     first = candidates[0][0]
     several = len(candidates) > 1
     scored = several or (first.recipe.early_stopping and first.recipe.steps > 0)
-    several_folds = scored and settings.effort == "full"
+    hurried = settings.time is not None and first.task.dim > _WIDE
+    several_folds = scored and settings.effort == "full" and not hurried
     folds = make_folds(pairs, settings.seed, several_folds) if scored or settings.diagnose else []
     if not folds:
         budget = _Clock(settings, context, 1.0, spent).budget(first, 1.0)
@@ -116,19 +139,12 @@ def select(
     by_potential = all(method.outline.has_potential for method, _ in candidates)
     # A tie favours long training and flexible networks, which few points cannot afford.
     scorers = [_scorer(fold, pairs, by_potential, plenty) if scored else None for fold in folds]
-    trials: list[Trial] = []
-    for (method, _), share in zip(candidates, shares, strict=True):
-        if context.interrupted and trials:
-            break
-        trial = Trial(method)
-        watcher = None if refit_work else monitor
-        try:
-            _try(trial, folds, scorers, clock, share, context, watcher, several)
-        except TrainingError as error:
-            if not several:
-                raise
-            trial.failure, trial.score = str(error), None
-        trials.append(trial)
+    trials = [Trial(method) for method, _ in candidates]
+    watcher = None if refit_work else monitor
+    # A clock or a monitor follows one stage at a time, and a GPU has nothing to gain.
+    alone = settings.time is not None or watcher is not None or context.device.type != "cpu"
+    stages = _Stages(folds, scorers, clock, context, watcher, several)
+    trials = stages.run(trials, shares, 1 if alone else context.threads)
 
     best, reason = _choose(trials) if several else (trials[0], "")
     if several and judge is not None and not context.interrupted:
@@ -137,11 +153,15 @@ def select(
         best, reason = _vetted(best, reason, trials, partial(judge, folds[0]))
     method, outcome = best.method, best.outcomes[0]
     choice = Choice(method, outcome, trials, reason, (folds[0], outcome.model), len(folds))
-    if not method.recipe.steps or (refit_work and not context.interrupted):
-        budget = clock.budget(method, refit_work, max(best.best_at, 1e-9))
+    if not method.recipe.steps or (
+        refit_work and not (context.interrupted or clock.is_short(method))
+    ):
+        until = max(best.best_at, 1e-9)
+        outset = outcome.outset if method.recipe.steps and method.recipe.early_stopping else None
+        budget = clock.budget(method, refit_work, until, until * (1 - _REFIT_SHARE) * bool(outset))
         stage = f"{method.name}, all points"
         try:
-            final = train(stage, method, pairs, budget, context, monitor=monitor)
+            final = train(stage, method, pairs, budget, context, monitor=monitor, outset=outset)
         except TrainingError:
             if not several:
                 raise
@@ -160,26 +180,54 @@ def _scorer(fold: Fold, pairs: Sequence[Pair], by_potential: bool, ties: bool) -
     return Scorer(fold.held_out, gaussian_model(fold.train), by_potential, ties, wholes)
 
 
-def _try(
-    trial: Trial,
-    folds: Sequence[Fold],
-    scorers: Sequence[Scorer | None],
-    clock: _Clock,
-    share: float,
-    context: Context,
-    monitor: Monitor | None,
-    salvage: bool,
-) -> None:
-    method = trial.method
-    for number, (fold, scorer) in enumerate(zip(folds, scorers, strict=True), 1):
-        stage = method.name + (f", fold {number} of {len(folds)}" if len(folds) > 1 else "")
-        budget = clock.budget(method, share)
-        outcome = train(stage, method, fold.train, budget, context, scorer, monitor, salvage)
-        trial.outcomes.append(outcome)
-        if context.interrupted:
-            break
-    if scorers[0] is not None:
-        trial.score, trial.best_at = _pooled_best(trial.outcomes)
+@dataclass
+class _Stages:
+    """Each candidate on each fold."""
+
+    folds: Sequence[Fold]
+    scorers: Sequence[Scorer | None]
+    clock: _Clock
+    context: Context
+    monitor: Monitor | None
+    several: bool
+
+    def run(self, trials: Sequence[Trial], shares: Sequence[float], threads: int) -> list[Trial]:
+        """Those of the trials that there was time for."""
+        numbers = range(len(self.folds))
+        jobs = [
+            partial(self._train, trial, share, number, trial is trials[0])
+            for trial, share in zip(trials, shares, strict=True)
+            for number in numbers
+        ]
+        outcomes = iter(side_by_side(jobs, threads))
+        for trial in trials:
+            trial.outcomes = list(takewhile(bool, [next(outcomes) for _ in numbers]))  # type: ignore[arg-type]
+            if trial.outcomes and not trial.failure and self.scorers[0] is not None:
+                trial.score, trial.best_at = _pooled_best(trial.outcomes)
+        return [trial for trial in trials if trial.outcomes or trial.failure]
+
+    def _train(self, trial: Trial, share: float, number: int, is_default: bool) -> Outcome | None:
+        method, count, context = trial.method, len(self.folds), self.context
+        budget = self.clock.budget(method, share)
+        needed = is_default and not number
+        if not needed and (trial.failure or context.interrupted or self.clock.is_short(method)):
+            return None
+        stage = method.name + (f", fold {number + 1} of {count}" if count > 1 else "")
+        train_on, scorer = self.folds[number].train, self.scorers[number]
+        try:
+            outcome = train(
+                stage, method, train_on, budget, context, scorer, self.monitor, self.several
+            )
+        except TrainingError as error:
+            if not self.several:
+                raise
+            trial.failure = str(error)
+            return None
+        except BaseException:
+            context.interrupted = True  # which ends the stages beside this one
+            raise
+        self.clock.learn_from(outcome)
+        return outcome
 
 
 def _pooled_best(outcomes: Sequence[Outcome]) -> tuple[Score, float]:

@@ -21,6 +21,8 @@ from otmap.transport.model import Model
 
 PRESETS = ("default", "paper")
 DEFAULT_SOLVER = "auction"
+#: The size of the sample that recipes are told, when training draws fresh points.
+_ENDLESS = 20_000_000
 
 #: Called off the clock with the map so far; what it returns goes into the history.
 Monitor = Callable[[Model], Mapping[str, float]]
@@ -54,6 +56,7 @@ class Settings:
     #: "brief" holds out one part only. "rough" also skips the second training on all points, and
     #: takes one look for populations.
     effort: Literal["full", "brief", "rough"] = "full"
+    fresh: bool = False
 
     def __post_init__(self) -> None:
         hint = did_you_mean(str(self.preset), PRESETS)
@@ -77,6 +80,7 @@ class Settings:
             isinstance(self.resolution, Real) and 0 < self.resolution < float("inf"),
             f"resolution must be a positive number, not {self.resolution!r}.",
         )
+        require(not (self.fresh and self.unbalanced), "An unbalanced fit cannot draw fresh points.")
         require(self.checkpoint is not None or not self.resume, "Resuming needs a checkpoint path.")
 
     @property
@@ -88,7 +92,7 @@ class Settings:
         """These wishes, for data of that shape."""
         return Task(
             dim,
-            samples,
+            max(samples, _ENDLESS) if self.fresh else samples,
             pairs,
             condition_dim,
             inverse=self.inverse,

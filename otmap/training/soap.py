@@ -8,8 +8,11 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from otmap.host import imported
 
 _STEPS_PER_BASIS = 25
 _EARLY_BASES = (4, 10)
@@ -23,6 +26,8 @@ class Soap(torch.optim.Optimizer):
         self, weights: Iterable[Tensor], lr: float, betas: tuple[float, float], weight_decay: float
     ) -> None:
         super().__init__(weights, {"lr": lr, "betas": betas, "weight_decay": weight_decay})
+        #: Each weight and its state as arrays, which hold until `square` is replaced.
+        self._views: dict[int, tuple[Tensor, dict[str, np.ndarray]]] = {}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """The inherited one imports torch's compiler, which costs seconds and 100 MB."""
@@ -35,25 +40,61 @@ class Soap(torch.optim.Optimizer):
         first, second = group["betas"]
         rate = group["lr"] * math.sqrt(1 - second**count) / (1 - first**count)
         for weight in group["params"]:
-            gradient, state = weight.grad, self.state[weight]
-            if not state:
+            if not (state := self.state[weight]):
                 state.update(_initial_state(weight))
-            if group["weight_decay"]:
-                weight.mul_(1 - group["lr"] * group["weight_decay"])
-            mean, square = state["mean"].lerp_(gradient, 1 - first), state["square"]
-            if "left" not in state:
-                square.lerp_(gradient * gradient, 1 - second)
-                weight.addcdiv_(mean, square.sqrt().add_(1e-10), value=-rate)
-                continue
-            left, right = state["left"], state["right"]
-            square.lerp_((left.T @ gradient @ right).square_(), 1 - second)
-            direction = (left.T @ mean @ right).div_(square.sqrt().add_(1e-10))
-            weight.addmm_(left @ direction, right.T, alpha=-rate)
-            if count % 2 == 0:
-                state["rows"].addmm_(gradient, gradient.T, beta=_STATISTICS_DECAY)
-                state["columns"].addmm_(gradient.T, gradient, beta=_STATISTICS_DECAY)
-            if count % _STEPS_PER_BASIS == 0 or count in _EARLY_BASES:
+            if weight.is_cpu and weight.dtype == torch.float32 and weight.is_contiguous():
+                if self._views.get(id(weight), [None])[0] is not state["square"]:
+                    views = {k: v.detach().numpy() for k, v in {"weight": weight, **state}.items()}
+                    self._views[id(weight)] = state["square"], views
+                arrays = self._views[id(weight)][1] | {"gradient": weight.grad.numpy()}
+                _update_on_host(group, rate, arrays)
+            else:
+                _update(group, rate, weight, weight.grad, **state)
+            if "left" in state and (count % _STEPS_PER_BASIS == 0 or count in _EARLY_BASES):
                 _change_basis(state)
+
+
+def _update_on_host(group: dict[str, Any], rate: float, arrays: dict[str, np.ndarray]) -> None:
+    if "left" not in arrays:
+        with np.errstate(all="ignore"):  # the loop looks for weights that are not finite
+            _update(group, rate, **arrays)
+        return
+    kept, decay = (
+        1 - group["lr"] * group["weight_decay"],
+        _STATISTICS_DECAY * (group["steps"] % 2 == 0),
+    )
+    factors = np.array([*group["betas"], rate, kept, decay], np.float32)
+    spare = np.empty((3, *arrays["weight"].shape), np.float32)
+    imported("otmap.kernels.soap").update_matrix(**arrays, spare=spare, factors=factors)
+
+
+def _update(
+    group: dict[str, Any],
+    rate: float,
+    weight: Any,
+    gradient: Any,
+    mean: Any,
+    square: Any,
+    left: Any = None,
+    right: Any = None,
+    rows: Any = None,
+    columns: Any = None,
+) -> None:
+    """In place, on arrays or tensors."""
+    first, second = group["betas"]
+    if group["weight_decay"]:
+        weight *= 1 - group["lr"] * group["weight_decay"]
+    mean += (1 - first) * (gradient - mean)
+    turned = gradient if left is None else left.T @ gradient @ right
+    square += (1 - second) * (turned * turned - square)
+    if left is None:
+        weight -= rate * mean / (square**0.5 + 1e-10)
+        return
+    weight -= left @ (rate * (left.T @ mean @ right) / (square**0.5 + 1e-10)) @ right.T
+    if group["steps"] % 2 == 0:
+        for statistics, side in ((rows, gradient), (columns, gradient.T)):
+            statistics *= _STATISTICS_DECAY
+            statistics += side @ side.T
 
 
 def _initial_state(weight: Tensor) -> dict[str, Tensor]:

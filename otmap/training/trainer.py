@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,17 +14,19 @@ from otmap.interfaces.batch import Batch, Pair, Plan
 from otmap.interfaces.coupling import Coupling
 from otmap.interfaces.objective import Learner
 from otmap.interfaces.recipe import Recipe
+from otmap.randomness import no_draws
 from otmap.registry import create
-from otmap.training.batches import BatchStream
+from otmap.training.batches import PASSES_PER_ROUND, BatchStream, FreshStream, Matchings, Supply
 from otmap.training.precondition import fit_preconditioner, precondition
 from otmap.training.settings import DEFAULT_SOLVER, Method
 from otmap.training.soap import Soap
-from otmap.training.workers import Workers
 from otmap.transport.model import Model
 from otmap.transport.preconditioner import Preconditioner
+from otmap.workers import Workers
 
 _WARM_UP = 0.03
-_WARM_UP_ROWS = 300
+_WARM_UP_ROWS = 400
+_EASING_STEPS = 20
 _ADAPT_ROWS = 10_000
 
 
@@ -43,6 +46,13 @@ def diverged(method: Method, step: int) -> TrainingError:
     )
 
 
+class Outset(NamedTuple):
+    """Trained networks that another run can go on from, and the coordinates that they work in."""
+
+    preconditioner: Preconditioner
+    learner: Learner
+
+
 class Trainer:
     """Reads nothing back from the device, except the points that a CPU solver needs."""
 
@@ -53,16 +63,31 @@ class Trainer:
         device: torch.device,
         seed: int,
         workers: Workers,
+        matchings: Matchings | None = None,
+        supply: Supply | None = None,
+        start: Outset | None = None,
     ) -> None:
         self.method, self.device, self.step = method, device, 0
         recipe, objective = method.recipe, method.objective
-        self._workers = workers
+        self.workers, self._resumes = workers, start is not None
         self.preconditioner = Preconditioner(method.task.dim)
-        if recipe.precondition:
+        if start is not None:
+            self.preconditioner = start.preconditioner
+        elif recipe.precondition:
             self.preconditioner = fit_preconditioner(pairs, recipe.shrinkage)
         on_device = [precondition(pair, self.preconditioner, device) for pair in pairs]
         matcher = create("solver", DEFAULT_SOLVER) if recipe.matched_batches else None
-        self._stream = BatchStream(on_device, pairs, recipe.batch_size, seed, matcher)
+        first = BatchStream(on_device, pairs, recipe.batch_size, seed, matcher, matchings, workers)
+
+        def stream_of(turn: int) -> BatchStream:
+            if supply is None or not turn:
+                return first
+            new = supply(turn)
+            moved = [precondition(pair, self.preconditioner, device) for pair in new]
+            return BatchStream(moved, new, recipe.batch_size, seed + turn, matcher, None, workers)
+
+        length = PASSES_PER_ROUND * sum(max(1, len(pair.x) // recipe.batch_size) for pair in pairs)
+        self._stream = first if supply is None else FreshStream(stream_of, length)
         self._batches: list[Batch] = []
 
         self.learner = Learner(method.new_network(), method.task, method.solver)
@@ -75,6 +100,8 @@ class Trainer:
         if self.learner.inverse is not None:
             self.learner.inverse.adapt(torch.cat([_thinned(pair.y, rows) for pair in on_device]))
         objective.initialize(self.learner, on_device)
+        if start is not None:
+            self.learner.load_state_dict(start.learner.state_dict())
 
         self.averaged = self.learner
         if recipe.averaging:
@@ -82,14 +109,22 @@ class Trainer:
         self._weights = [p for p in self.learner.parameters() if p.requires_grad]
         self._averages = [p for p in self.averaged.parameters() if p.requires_grad]
         self.optimizer = self._new_optimizer() if recipe.steps else None
+        if device.type == "mps":  # which aborts when two threads touch it
+            workers.keep_serial("forward")
+            workers.keep_serial("plans")
         if device.type != "cpu" or _has_running_statistics(self.learner):
             workers.keep_serial("gradients")
 
     def warm_up_solver(self) -> None:
-        """Make the solver load or compile itself, which should not eat a time budget."""
-        batch = self._stream[0]  # which runs the matcher, if there is one
+        """Make solvers and kernels load or compile, which should not eat a time budget."""
+        whole, rows = self._stream[0], slice(_WARM_UP_ROWS)  # which runs any matcher
+        batch = Batch(
+            whole.x[rows], whole.y[rows], None if whole.condition is None else whole.condition[rows]
+        )
+        if self.optimizer is not None and self.method.solver is None:
+            self.method.objective.gradients(self.learner, batch)
         if self.method.solver is not None:
-            self._solve((batch.x[:_WARM_UP_ROWS], batch.y[:_WARM_UP_ROWS]))
+            self._solve((batch.x, batch.y))
 
     def refresh(self) -> None:
         """Draw fresh batches and solve their plans."""
@@ -98,10 +133,10 @@ class Trainer:
         self._batches = [self._stream[first + i] for i in range(recipe.batches_per_step)]
         if self.method.solver is None:
             return
-        wanted = self._workers.map("forward", self._to_couple, self._batches)
+        wanted = self.workers.map("forward", self._to_couple, self._batches)
         # A plan that is also asked for the other way round is solved once.
         jobs = {frozenset(map(id, clouds)): clouds for batch in wanted for clouds in batch}
-        solved = self._workers.map("plans", self._solve, list(jobs.values()))
+        solved = self.workers.map("plans", self._solve, list(jobs.values()))
         couplings = dict(zip(jobs, solved, strict=True))
 
         def plan(clouds: tuple[Tensor, Tensor]) -> Plan:
@@ -116,23 +151,33 @@ class Trainer:
 
     def advance(self, progress: float) -> Tensor:
         """Take one gradient step, and return its loss."""
+        self.learner.progress = progress
+        results = self.workers.map("gradients", self._gradients, self._batches)
+        with no_draws():
+            return self._descend(results, learning_rate(self.method.recipe, self.step, progress))
+
+    def _descend(self, results: Sequence[tuple[Tensor, Sequence[Tensor]]], rate: float) -> Tensor:
         assert self.optimizer is not None
         recipe = self.method.recipe
-        self.learner.progress = progress
-        results = self._workers.map("gradients", self._gradients, self._batches)
         totals = list(results[0][1])
         for _, gradients in results[1:]:
             totals = list(torch._foreach_add(totals, list(gradients)))
+        if len(results) > 1:
+            torch._foreach_div_(totals, len(results))
         for weight, total in zip(self._weights, totals, strict=True):
             weight.grad = total.contiguous()
-        self.optimizer.param_groups[0]["lr"] = learning_rate(recipe, self.step, progress)
+        self.optimizer.param_groups[0]["lr"] = rate * self._eased()
         self.optimizer.step()
         self.step += 1
         if recipe.averaging:
             with torch.no_grad():
                 pull = 1 / max(1.0, recipe.averaging * self.step)
                 torch._foreach_lerp_(self._averages, self._weights, pull)  # type: ignore[arg-type]
-        return torch.stack([loss for loss, _ in results]).sum()
+        return torch.stack([loss for loss, _ in results]).mean()
+
+    def _eased(self) -> float:
+        """A new optimiser's first steps would jolt networks that are already trained."""
+        return min(1.0, (self.step + 1) / _EASING_STEPS) if self._resumes else 1.0
 
     def snapshot(self) -> Learner:
         """A frozen copy of the networks as they would be saved."""
@@ -174,13 +219,16 @@ class Trainer:
 
     @torch.enable_grad()
     def _gradients(self, batch: Batch) -> tuple[Tensor, Sequence[Tensor]]:
+        with no_draws():
+            found = self.method.objective.gradients(self.learner, batch)
+        if found is not None:
+            return found
         loss = self.method.objective.loss(self.learner, batch)
         if not (isinstance(loss, Tensor) and loss.ndim == 0 and loss.requires_grad):
             raise PluginError(
                 f"The loss of '{self.method.name}' must be a scalar tensor that depends on the "
                 "networks' parameters."
             )
-        loss = loss / len(self._batches)
         return loss.detach(), torch.autograd.grad(loss, self._weights, materialize_grads=True)
 
 

@@ -7,6 +7,7 @@ from otmap.interfaces.map import is_transformed
 
 # Conditions are encoded in [-1, 1]. Beyond this the coordinates stop following them.
 CONDITION_REACH = 1.5
+_WIDE = 256
 
 
 def condition_features(condition: Tensor, terms: Tensor) -> Tensor:
@@ -45,6 +46,8 @@ class Preconditioner(nn.Module):
 
     def decode_target(self, y: Tensor, condition: Tensor | None) -> Tensor:
         features = self._features(condition)
+        if (diagonal := self._diagonal(y)) is not None:
+            return self.target_mean[0] + y * (self.gain * diagonal)
         if features is None:
             return torch.addmm(self.target_mean[0], y, self.gain * self.matrix[0])
         return features @ self.target_mean + self.gain * self._multiply(y, features)
@@ -61,6 +64,22 @@ class Preconditioner(nn.Module):
         features = self._features(condition)
         return self._blend(self.source_mean, features), self._blend(self.target_mean, features)
 
+    def _diagonal(self, points: Tensor) -> Tensor | None:
+        """On wide data the matrix is often diagonal, and it pays to look."""
+        matrix = self.matrix
+        if (
+            len(matrix) > 1
+            or matrix.shape[1] < _WIDE
+            or not matrix.is_cpu
+            or is_transformed(points)
+        ):
+            return None
+        plain = (
+            type(points) is Tensor
+            and matrix.count_nonzero() == matrix[0].diagonal().count_nonzero()
+        )
+        return matrix[0].diagonal() if plain else None
+
     def _features(self, condition: Tensor | None) -> Tensor | None:
         if condition is None or len(self.terms) == 1:
             return None
@@ -71,6 +90,8 @@ class Preconditioner(nn.Module):
         return values[0] if features is None else features @ values
 
     def _multiply(self, points: Tensor, features: Tensor | None) -> Tensor:
+        if (diagonal := self._diagonal(points)) is not None:
+            return points * diagonal
         if features is None:
             return points @ self.matrix[0]
         total = torch.zeros_like(points)
@@ -79,6 +100,8 @@ class Preconditioner(nn.Module):
         return total
 
     def _divide(self, points: Tensor, features: Tensor | None) -> Tensor:
+        if (diagonal := self._diagonal(points)) is not None:
+            return points / diagonal
         if features is None:
             return torch.linalg.solve(self.matrix[0], points.T).T
         if is_transformed(points):

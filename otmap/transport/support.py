@@ -33,10 +33,17 @@ class Support(nn.Module):
         spread = points.std(0)
         spread = torch.where(spread > 0, spread, torch.inf)
         standard = (points - self.centre) / spread
-        values, vectors = torch.linalg.eigh(standard.T @ standard / len(points))
         # With few points for the dimension, the thin directions are not to be trusted.
         ridge = 0.01 + points.shape[1] / len(points)
-        whitening = vectors / (values.clamp(min=0) + ridge).sqrt() / spread[:, None]
+        if len(points) < points.shape[1]:  # only their span differs from the ridge
+            values, vectors = torch.linalg.eigh(standard @ standard.T / len(points))
+            axes, root = standard.T @ vectors / len(points) ** 0.5, (values + ridge).sqrt()
+            whitening = (axes / (-root * ridge**0.5 * (root + ridge**0.5))) @ axes.T
+            whitening.diagonal().add_(ridge**-0.5)
+        else:
+            values, vectors = torch.linalg.eigh(standard.T @ standard / len(points))
+            whitening = vectors / (values.clamp(min=0) + ridge).sqrt()
+        whitening = whitening / spread[:, None]
         radius = ((points - self.centre) @ whitening).norm(dim=1).quantile(0.995)
         self.whitening = whitening / (_RADIUS_MARGIN * radius).clamp(min=1e-12)
 

@@ -17,8 +17,8 @@ from otmap.training.checkpoint import Checkpoint, Standing
 from otmap.training.selection import gaussian_model
 from otmap.training.stopping import Check, is_overfitting, kept_check
 from otmap.training.trainer import Trainer
-from otmap.training.workers import Workers
 from otmap.transport.model import Model
+from otmap.workers import Workers
 from otmap_plugins.objectives.auto import Auto
 from otmap_plugins.objectives.semidual import SemiDual
 
@@ -118,7 +118,8 @@ def test_a_resumed_run_remembers_which_checks_tie(rng, tmp_path):
     [
         (2, 2000, 1, True),
         (2, 20_000, 1, False),
-        (16, 20_000, 1, True),
+        (16, 20_000, 1, False),
+        (64, 20_000, 1, True),
         (16, 100_000, 1, False),
         (16, 100_000, 10, True),
     ],

@@ -10,7 +10,7 @@ from otmap.runs import plan_run
 from otmap.samples.dataset import prepare
 from otmap.samples.problem_data import draw_samples
 from otmap.training.trainer import Trainer
-from otmap.training.workers import Workers
+from otmap.workers import Workers
 
 TINY = {"steps": 3, "batch_size": 32}
 TRAINED = ["dpot", "deepparticle", "monge-gap", "semidual", "enot", "w2l"]

@@ -8,7 +8,8 @@ import otmap_plugins
 
 # One small kernel that takes a constant from another file: the auction's own compile for seconds.
 PROBE = """
-from otmap_plugins.solvers.compiler import LANES, kernel
+from otmap.toolkit import kernel
+from otmap_plugins.solvers.vectors import LANES
 
 @kernel
 def lanes():
@@ -36,8 +37,8 @@ def test_kernels_are_cached_outside_the_package_until_any_of_its_files_changes(t
 
     assert use(tmp_path / "cache") == ["32", "0"]
     assert use(tmp_path / "cache") == ["32", "1"]
-    compiler = auction.parent / "compiler.py"
-    compiler.write_text(compiler.read_text().replace("LANES = 32", "LANES = 16"))
+    vectors = auction.parent / "vectors.py"
+    vectors.write_text(vectors.read_text().replace("LANES = 32", "LANES = 16"))
     assert use(tmp_path / "cache") == ["16", "0"]
-    assert use(compiler / "not a folder") == ["16", "0"]
+    assert use(vectors / "not a folder") == ["16", "0"]
     assert sorted(site.rglob("*")) == installed

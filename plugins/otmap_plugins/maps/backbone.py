@@ -7,8 +7,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from otmap import Map
 from otmap.errors import require
+from otmap_plugins.maps.fusing import Fusable
 
 Form = Literal["displacement", "gradient"]
 Activation = Literal["silu", "relu", "prelu", "gelu", "tanh"]
@@ -57,7 +57,7 @@ def _sharpen(layers: list[nn.Linear], plain_inputs: int) -> None:
         layer.weight.mul_(2)
 
 
-class Backbone(Map):
+class Backbone(Fusable):
     """x + f(x), or the gradient of a quadratic + f(x); a subclass gives f's hidden layers.
 
     `fourier` adds that many random sine and cosine pairs, with frequencies of standard deviation

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import celu, linear
 
-from otmap import Map
 from otmap.errors import require
 from otmap_plugins.maps.backbone import check_size, column_gain
+from otmap_plugins.maps.fusing import MOST_FUSED_DIMENSIONS, Fusable
 
 
 class _Quadratic(nn.Module):
@@ -28,7 +28,7 @@ class _Quadratic(nn.Module):
         return total
 
 
-class ICNN(Map):
+class ICNN(Fusable):
     """Every layer adds a convex quadratic of the input to a positive mix of the layer before.
 
     Mixing weights enter by their absolute value, and CELU is convex and rising, so no parameter
@@ -57,6 +57,8 @@ class ICNN(Map):
         require(0 <= rank <= 64, f"rank must be from 0 to 64, not {rank}.")
         require(convexity >= 0, f"convexity cannot be negative, as {convexity} is.")
         self.convexity = convexity
+        plain = type(self) is ICNN and rank == 1 and widths[-1] == width
+        self.fusable = plain and dim <= MOST_FUSED_DIMENSIONS
         self.register_buffer("gain", torch.ones(dim))
         self.quadratics = nn.ModuleList(_Quadratic(dim + condition_dim, w, rank) for w in widths)
         self.mixes = nn.ParameterList(

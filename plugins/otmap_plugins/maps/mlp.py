@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import nn
 
 from otmap_plugins.maps.backbone import Backbone
+from otmap_plugins.maps.fusing import MOST_FUSED_DIMENSIONS
 
 
 def perceptron(
@@ -22,4 +23,7 @@ class MLP(Backbone):
     def layers(
         self, inputs: int, width: int, depth: int, activation: Callable[[], nn.Module]
     ) -> nn.Module:
+        self.fusable = (
+            type(self) is MLP and activation is nn.GELU and self.dim <= MOST_FUSED_DIMENSIONS
+        )
         return perceptron(inputs, width, depth, activation)

@@ -24,7 +24,9 @@ class QuantileMap(Map):
     ) -> None:
         super().__init__(dim, condition_dim)
         require(knots >= 8 and tables >= 1, "Give at least 8 knots and 1 table.")
-        self.register_buffer("lines", torch.linspace(-1, 1, knots).repeat(tables, dim, 2, 1))
+        self.register_buffer("lines", torch.empty(tables, dim, 2, knots))
+        if not self.lines.is_meta:  # where a range imports torch's compiler
+            self.lines.copy_(torch.linspace(-1, 1, knots))
         self.register_buffer("conditions", torch.zeros(tables, condition_dim))
 
     def forward(self, x: Tensor, condition: Tensor | None = None) -> Tensor:

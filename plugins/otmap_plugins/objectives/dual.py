@@ -32,6 +32,8 @@ def dual_recipe(task: Task, convex: bool = False) -> Recipe:
     steps = passes * task.samples / (batch_size * batches)
     if task.seconds is None:
         steps = min(steps, 8 * task.samples**0.5, _MOST_STEPS_UNTIMED)
+    if task.accelerated and task.pairs == 1:
+        batches, batch_size = 1, batches * batch_size * (4 if task.samples >= 200_000 else 1)
     return Recipe(
         arch="icnn" if convex else "mlp[form=gradient]",
         arch_options=network_options(task),

@@ -1,13 +1,15 @@
 """The semi-dual problem, with an amortised conjugate (Amos, 2023)."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from otmap import Batch, Learner, Objective, Pair, Recipe, Spec, Task
 from otmap.errors import require
-from otmap.toolkit import conjugate_point
+from otmap.toolkit import conjugate_point, imported
 from otmap_plugins.objectives.dual import dual_recipe, potential_and_image
 from otmap_plugins.objectives.recipes import network_options
 from otmap_plugins.objectives.two_way import mean_square
@@ -82,16 +84,38 @@ class SemiDual(Objective):
         guessing = mean_square(guess - peak) + mean_square(guesser(image, condition) - x)
         return (at_source + conjugate.maximum(anchored)).mean() + guessing
 
+    def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Sequence[Tensor]] | None:
+        if type(self).loss is not SemiDual.loss or learner.helpers:
+            return None
+        kernels = imported("otmap_plugins.fused.network")
+        networks = [kernels.fused(each, batch.x) for each in (learner.map, learner.inverse)]
+        if None in networks or learner.ensure_inverse().has_potential:
+            return None
+        blur, (refine, twice) = self._blur(learner), self._search(learner, len(batch.y))
+        x, condition = kernels.as_arrays(batch.x, batch.condition)
+        x, y = _blurred(x, blur), _blurred(kernels.as_arrays(batch.y, None)[0], blur)
+        box = learner.get_buffer("box").numpy()
+        with np.errstate(all="ignore"):  # the loop looks for a loss that is not finite
+            loss, gradients = imported("otmap_plugins.fused.semidual").semidual_gradients(
+                *networks, x, y, condition, box, refine, _ANCHORS, twice, _SHORTFALL_WEIGHT
+            )
+        return batch.x.new_tensor(loss), list(map(torch.from_numpy, gradients))
+
+    def _search(self, learner: Learner, rows: int) -> tuple[int, int]:
+        """Its steps, and the targets for which it also starts at an anchor."""
+        convex = learner.map.convex
+        once = convex or learner.task.dim <= _ANCHORS_SUFFICE_UP_TO
+        return self.refine or (3 if convex else 5), 0 if once else int(_SEARCHED_TWICE * rows)
+
     @torch.no_grad()
     def _peak(
         self, learner: Learner, y: Tensor, guess: Tensor, anchor: Tensor, condition: Tensor | None
     ) -> Tensor:
         """Search from each guess. In many dimensions, search from some anchors as well."""
         network, box = learner.map, learner.get_buffer("box")
-        refine = self.refine or (3 if network.convex else 5)
-        if network.convex or learner.task.dim <= _ANCHORS_SUFFICE_UP_TO:
+        refine, twice = self._search(learner, len(y))
+        if not twice:
             return conjugate_point(network, y, guess, condition, refine, box)
-        twice = int(_SEARCHED_TWICE * len(y))
         rows = torch.arange(len(y) + twice, device=y.device) % len(y)
         targets, condition = y[rows], None if condition is None else condition[rows]
         starts = torch.cat([guess, anchor[:twice]])
@@ -111,9 +135,14 @@ class SemiDual(Objective):
         return first * _LAST_BLUR_SHARE**learner.progress
 
 
-def _blurred(points: Tensor, blur: float) -> Tensor:
+def _blurred(points: Any, blur: float) -> Any:
     """Add differences of other points as noise, in a way that keeps the mean and covariance."""
     if not blur:
         return points
-    noise = points.roll(1, 0) - points.roll(2, 0)
-    return points.mean(0).lerp(points, (1 - blur**2) ** 0.5).add_(noise, alpha=blur / 2**0.5)
+    join, kept = (
+        np.concatenate if isinstance(points, np.ndarray) else torch.cat,
+        (1 - blur**2) ** 0.5,
+    )
+    earlier = join([points[-2:], points])
+    noise = (earlier[1:-1] - earlier[:-2]) * (blur / 2**0.5)
+    return kept * points + (1 - kept) * points.mean(0) + noise

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otmap_plugins.solvers.compiler import kernel
+from otmap.toolkit import kernel
 
 #: Only this many columns, the widest, are split along.
 _MOST_AXES = 16

@@ -4,9 +4,10 @@ import sys
 
 import numpy as np
 
+from otmap.toolkit import kernel
 from otmap_plugins.solvers.certificate import Solution, certify
-from otmap_plugins.solvers.compiler import half_length, kernel, least_of
 from otmap_plugins.solvers.masses import Entries, Masses
+from otmap_plugins.solvers.vectors import half_length, least_of
 
 #: From this dimension, a matrix product is the faster way to the costs.
 _PRODUCT_DIMENSIONS = 24

@@ -1,5 +1,6 @@
-"""The old place of `otmap_plugins.solvers.compiler`."""
+"""The old place of these names."""
 
-from otmap_plugins.solvers.compiler import LANES, kernel, lanes_below, lowest_bit
+from otmap.toolkit import kernel
+from otmap_plugins.solvers.vectors import LANES, lanes_below, lowest_bit
 
 __all__ = ["LANES", "kernel", "lanes_below", "lowest_bit"]

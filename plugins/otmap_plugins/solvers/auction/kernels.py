@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from otmap.toolkit import kernel
 from otmap_plugins.solvers.auction.market import Market
-from otmap_plugins.solvers.compiler import LANES, kernel, lanes_below, lowest_bit, pair_cost
+from otmap_plugins.solvers.vectors import LANES, lanes_below, lowest_bit, pair_cost
 
 #: A scan takes about as long as this many bids.
 SCAN_WORK = 8

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otmap_plugins.solvers.compiler import LANES
 from otmap_plugins.solvers.ordering import spatial_order as spatial_order
+from otmap_plugins.solvers.vectors import LANES
 
 #: Up to this dimension, a bound on a whole block of objects often rules it out.
 _BOUNDED_DIMENSIONS = 5

@@ -2,15 +2,9 @@
 
 import numpy as np
 
-from otmap_plugins.solvers.compiler import (
-    TILE_LANES,
-    TILE_POINTS,
-    kernel,
-    lowest_bit,
-    pair_cost,
-    tile_below,
-)
+from otmap.toolkit import kernel
 from otmap_plugins.solvers.simplex.search import Fill, Search, Shortlists, offer, open_row
+from otmap_plugins.solvers.vectors import TILE_LANES, TILE_POINTS, lowest_bit, pair_cost, tile_below
 
 
 class FilteredSearch(Search):

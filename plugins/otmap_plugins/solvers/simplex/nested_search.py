@@ -4,8 +4,9 @@ from collections.abc import Sized
 
 import numpy as np
 
-from otmap_plugins.solvers.compiler import kernel, pair_cost
+from otmap.toolkit import kernel
 from otmap_plugins.solvers.simplex.search import Fill, Search, Shortlists, offer, open_row
+from otmap_plugins.solvers.vectors import pair_cost
 
 NESTED_DIMENSIONS = 4
 _LEAF, _FAN = 16, 4

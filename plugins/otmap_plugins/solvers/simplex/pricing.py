@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otmap_plugins.solvers.compiler import kernel
+from otmap.toolkit import kernel
 from otmap_plugins.solvers.simplex.tree import BLOCKS, WASTE, Tree, pivot, refresh
 
 #: Work between two returns to Python, where Ctrl-C is heard.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otmap.toolkit import usable_cores
-from otmap_plugins.solvers.compiler import kernel, pair_cost
+from otmap.toolkit import kernel, usable_cores
+from otmap_plugins.solvers.vectors import pair_cost
 
 #: Points that one thread takes at a time. The results do not depend on the threads.
 _RUN = 512

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otmap_plugins.solvers.compiler import kernel
+from otmap.toolkit import kernel
 
 
 class Tree(NamedTuple):

@@ -1,57 +1,16 @@
-"""How the kernels are compiled, and the vector instructions that numba cannot write itself."""
+"""The solvers' innermost loops, and the vector instructions that numba cannot write itself."""
 
-import hashlib
-import os
-from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, njit, types
+from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
-
-from otmap.toolkit import cache_folder
 
 #: Objects in a block: one bit each in the mask of `lanes_below`.
 LANES = 32
 TILE_LANES, TILE_POINTS = 16, 4
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that allocates nothing, and cache it if there is a place to."""
-    # Without numba's runtime, passing arrays between kernels counts no references.
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    if (folder := _kernel_folder()) is None:
-        return njit(**options)(function)
-    # numba reads its setting once, here. Left to itself it would write beside this file.
-    before, config.CACHE_DIR = config.CACHE_DIR, folder  # type: ignore[attr-defined]
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)
-    finally:
-        config.CACHE_DIR = before  # type: ignore[attr-defined]
-
-
-@cache
-def _kernel_folder() -> str | None:
-    """One for each state of this package: numba itself only watches a kernel's own file."""
-    digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(source.read_bytes())
-    digest.update(str(Path(__file__).parent).encode(errors="replace"))
-    root = Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder())
-    folder = root / "kernels" / digest.hexdigest()[:16]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=folder).close()
-    except OSError:
-        return None
-    return str(folder)
 
 
 class _Vectors:

@@ -1,4 +1,4 @@
-"""Spread a step's batches and plans over the cores, without changing any result."""
+"""Spread a fit's stages, batches and plans over the cores, without changing any result."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,8 +15,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Below this many seconds an item, threads spend longer passing the GIL than they save.
-_WORTH_A_THREAD = 0.002
-_TRIAL_CALLS = 3
+_WORTH_A_THREAD = 0.001
+_TRIAL_CALLS = 2
 
 
 class Workers:
@@ -26,10 +26,10 @@ class Workers:
     and if it drew no random numbers, whose order threads would shuffle.
     """
 
-    def __init__(self, threads: int) -> None:
-        self._pool = None
+    def __init__(self, threads: int, idle: Callable[[], bool] = lambda: True) -> None:
+        self.threads, self._pool, self._idle = threads, None, idle
         if threads > 1:
-            self._pool = ThreadPoolExecutor(threads, initializer=set_own_threads, initargs=(1,))
+            self._pool = ThreadPoolExecutor(threads - 1, initializer=set_own_threads, initargs=(1,))
         self._trials: dict[str, list[float]] = {}
 
     def keep_serial(self, kind: str) -> None:
@@ -45,8 +45,15 @@ class Workers:
             results.append(job(items[len(results)]))
             unchanged = torch.equal(random_state, generator().get_state())
             trials.append(perf_counter() - start if unchanged else 0.0)
-        run = self._pool.map if min(trials) > _WORTH_A_THREAD else map
-        return [*results, *run(job, items[len(results) :])]
+        left = items[len(results) :]
+        if len(left) < 2 or min(trials) <= _WORTH_A_THREAD or not self._idle():
+            return [*results, *map(job, left)]
+        # This thread works too: on the first item, then on those that no other has begun.
+        futures = [self._pool.submit(job, item) for item in left[1:]]
+        first = job(left[0])
+        own = {k: job(left[k + 1]) for k in reversed(range(len(futures))) if futures[k].cancel()}
+        rest = (own[k] if k in own else future.result() for k, future in enumerate(futures))
+        return [*results, first, *rest]
 
     def __enter__(self) -> Self:
         return self
@@ -56,3 +63,14 @@ class Workers:
     ) -> None:
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(jobs: Sequence[Callable[[], Result]], threads: int) -> list[Result]:
+    """The results of independent jobs, which start in order. Each seeds its own random numbers."""
+    if min(threads, len(jobs)) < 2:
+        return [job() for job in jobs]
+    pool = ThreadPoolExecutor(threads, initializer=set_own_threads, initargs=(1,))
+    try:
+        return list(pool.map(lambda job: job(), jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""The built-in networks with their derivatives written out and compiled, for the CPU."""
