@@ -34,9 +34,9 @@ def kernel(function: Callable[..., Any], **more: Any) -> Any:
             config.CACHE_DIR = before  # type: ignore[attr-defined]
 
 
-def loose_kernel(function: Callable[..., Any]) -> Any:
+def loose_kernel(function: Callable[..., Any], **more: Any) -> Any:
     """A kernel whose sums may be reordered, so that they vectorise."""
-    return kernel(function, fastmath={"reassoc", "contract", "nsz"})
+    return kernel(function, fastmath={"reassoc", "contract", "nsz"}, **more)
 
 
 def _kernel_folder(source: Path) -> str | None:

@@ -1,4 +1,6 @@
-"""SOAP's update of one weight matrix in float32. In small operations it would hold the GIL."""
+"""SOAP's update of one weight in float32. In small operations it would hold the GIL."""
+
+from functools import partial
 
 import numpy as np
 
@@ -37,3 +39,19 @@ def update_matrix(
     if decay:
         product(rows, decay, gradient, False, gradient, True)
         product(columns, decay, gradient, True, gradient, False)
+
+
+@partial(loose_kernel, nogil=False)  # too short to be worth passing the GIL
+def update_plain(
+    weight: np.ndarray,
+    gradient: np.ndarray,
+    mean: np.ndarray,
+    square: np.ndarray,
+    factors: np.ndarray,
+) -> None:
+    """Adam's, on flat arrays."""
+    first, second, rate, kept, one = factors[0], factors[1], factors[2], factors[3], np.float32(1)
+    for k in range(len(weight)):
+        mean[k] += (one - first) * (gradient[k] - mean[k])
+        square[k] += (one - second) * (gradient[k] * gradient[k] - square[k])
+        weight[k] = kept * weight[k] - rate * mean[k] / (np.sqrt(square[k]) + np.float32(1e-10))

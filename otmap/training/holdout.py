@@ -14,7 +14,7 @@ PLENTY = 10_000
 _MOST_HELD_OUT = 5000
 _LEAST_ROWS = 10
 #: Folds are added until this many rows have been held out in all.
-_ENOUGH_TO_CHOOSE = 600
+_ENOUGH_TO_CHOOSE = 500
 _MOST_FOLDS = 5
 
 

@@ -5,7 +5,7 @@ other optimisers do not match on a CPU.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -20,14 +20,16 @@ _STATISTICS_DECAY = 0.95
 #: A larger matrix, like any vector, gets plain Adam: its eigenvectors would cost too much.
 _LARGEST_SIDE = 512
 
+_Update = Callable[[np.ndarray, np.ndarray], None]
+
 
 class Soap(torch.optim.Optimizer):
     def __init__(
         self, weights: Iterable[Tensor], lr: float, betas: tuple[float, float], weight_decay: float
     ) -> None:
         super().__init__(weights, {"lr": lr, "betas": betas, "weight_decay": weight_decay})
-        #: Each weight and its state as arrays, which hold until `square` is replaced.
-        self._views: dict[int, tuple[Tensor, dict[str, np.ndarray]]] = {}
+        #: Each weight's update, which holds until its `square` is replaced.
+        self._compiled: dict[int, tuple[Tensor, _Update | None]] = {}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """The inherited one imports torch's compiler, which costs seconds and 100 MB."""
@@ -39,48 +41,56 @@ class Soap(torch.optim.Optimizer):
         count = group["steps"] = group.get("steps", 0) + 1
         first, second = group["betas"]
         rate = group["lr"] * math.sqrt(1 - second**count) / (1 - first**count)
+        decay = _STATISTICS_DECAY * (count % 2 == 0)
+        factors = np.array(
+            [first, second, rate, 1 - group["lr"] * group["weight_decay"], decay], "f4"
+        )
         for weight in group["params"]:
             if not (state := self.state[weight]):
                 state.update(_initial_state(weight))
-            if weight.is_cpu and weight.dtype == torch.float32 and weight.is_contiguous():
-                if self._views.get(id(weight), [None])[0] is not state["square"]:
-                    views = {k: v.detach().numpy() for k, v in {"weight": weight, **state}.items()}
-                    self._views[id(weight)] = state["square"], views
-                arrays = self._views[id(weight)][1] | {"gradient": weight.grad.numpy()}
-                _update_on_host(group, rate, arrays)
-            else:
+            if self._compiled.get(id(weight), [None])[0] is not state["square"]:
+                self._compiled[id(weight)] = state["square"], _compiled_update(weight, state)
+            if (update := self._compiled[id(weight)][1]) is None:
                 _update(group, rate, weight, weight.grad, **state)
+            else:
+                update(weight.grad.numpy(), factors)
             if "left" in state and (count % _STEPS_PER_BASIS == 0 or count in _EARLY_BASES):
                 _change_basis(state)
 
+    step.hooked = True  # type: ignore[attr-defined]  # or torch wraps it for its profiler
 
-def _update_on_host(group: dict[str, Any], rate: float, arrays: dict[str, np.ndarray]) -> None:
-    if "left" not in arrays:
-        with np.errstate(all="ignore"):  # the loop looks for weights that are not finite
-            _update(group, rate, **arrays)
-        return
-    kept, decay = (
-        1 - group["lr"] * group["weight_decay"],
-        _STATISTICS_DECAY * (group["steps"] % 2 == 0),
-    )
-    factors = np.array([*group["betas"], rate, kept, decay], np.float32)
-    spare = np.empty((3, *arrays["weight"].shape), np.float32)
-    imported("otmap.kernels.soap").update_matrix(**arrays, spare=spare, factors=factors)
+
+def _compiled_update(weight: Tensor, state: dict[str, Tensor]) -> _Update | None:
+    """On views of the weight and its state, if the kernels can take those."""
+    if not (weight.is_cpu and weight.dtype == torch.float32 and weight.is_contiguous()):
+        return None
+    kernels, own = imported("otmap.kernels.soap"), weight.detach().numpy()
+    if "left" not in state:
+        own, mean, square = (
+            a.reshape(-1) for a in (own, state["mean"].numpy(), state["square"].numpy())
+        )
+        return lambda gradient, factors: kernels.update_plain(
+            own, gradient.reshape(-1), mean, square, factors
+        )
+    arrays = [
+        state[name].numpy() for name in ("mean", "square", "left", "right", "rows", "columns")
+    ]
+    spare = np.empty((3, *own.shape), np.float32)
+    return lambda gradient, factors: kernels.update_matrix(own, gradient, *arrays, spare, factors)
 
 
 def _update(
     group: dict[str, Any],
     rate: float,
-    weight: Any,
-    gradient: Any,
-    mean: Any,
-    square: Any,
+    weight: Tensor,
+    gradient: Tensor,
+    mean: Tensor,
+    square: Tensor,
     left: Any = None,
     right: Any = None,
     rows: Any = None,
     columns: Any = None,
 ) -> None:
-    """In place, on arrays or tensors."""
     first, second = group["betas"]
     if group["weight_decay"]:
         weight *= 1 - group["lr"] * group["weight_decay"]

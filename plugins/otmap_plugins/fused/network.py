@@ -2,6 +2,7 @@
 
 import math
 import threading
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,6 +17,7 @@ from otmap_plugins.fused.passes import (
     add_gradients,
     add_slope_gradients,
     backward,
+    climb,
     forward,
     potential,
 )
@@ -41,6 +43,16 @@ def _trace(weights: Weights, rows: int, slot: str) -> Trace:
     return kept[1]
 
 
+@cache
+def _identity(dim: int) -> np.ndarray:
+    return np.eye(dim, dtype=F)
+
+
+@cache
+def _ones(rows: int) -> np.ndarray:
+    return np.ones((rows, 1), F)
+
+
 def _arrays_of(network: Map) -> dict[str, np.ndarray]:
     """Views of the parameters, which an optimiser changes in place."""
     first = next(network.parameters())
@@ -56,8 +68,8 @@ class Fused:
     def __init__(self, network: Any) -> None:
         self._own = own = _arrays_of(network)
         self._gain, dim = network.gain.numpy(), network.dim
-        self._outer = np.outer(self._gain, self._gain) / F(dim**0.5)
-        self._convex, identity = network.convex, np.eye(dim, dtype=F)
+        self._outer = self._gain[:, None] * self._gain / F(dim**0.5)
+        self._convex, identity = network.convex, _identity(dim)
         if self._convex:
             self._layers = range(len(network.quadratics))
             self._root = identity + self._outer * own["root"]
@@ -76,7 +88,7 @@ class Fused:
             first, *mixes = (own[f"body.{k}.weight"] for k in self._layers)
             biases, direct, squared = [own[f"body.{k}.bias"] for k in self._layers], [first], []
             self._scale = F(0.2 * dim**0.5) if network.has_potential else self._gain
-            head = own["head.weight"] * np.reshape(self._scale, (-1, 1))
+            head = own["head.weight"] * self._scale.reshape(-1, 1)
             self._constant, frequencies = (
                 own["head.bias"] * self._scale,
                 network.frequencies.numpy(),
@@ -99,7 +111,7 @@ class Fused:
     def sums(self) -> Weights:
         """The gradients so far."""
         if self._sums is None:
-            self._sums = Weights(*map(np.zeros_like, self.weights))
+            self._sums = Weights(*(np.zeros(each.shape, F) for each in self.weights))
         return self._sums
 
     def potential(
@@ -111,8 +123,17 @@ class Fused:
             np.empty(len(x), F),
             np.empty_like(x),
         )
-        potential(self.weights, trace, x, condition, np.ones((len(x), 1), F), values, images)
+        potential(self.weights, trace, x, condition, _ones(len(x)), values, images)
         return values + self._constant, images, trace
+
+    def climbed(
+        self, y: np.ndarray, guess: np.ndarray, condition: np.ndarray, box: np.ndarray, steps: int
+    ) -> np.ndarray:
+        """As `otmap.toolkit.conjugate_point`."""
+        trace, room = _trace(self.weights, len(y), "passing"), np.zeros((4, *y.shape), F)
+        room[0], values = guess, np.empty(len(y), F)
+        climb(self.weights, trace, y, condition, box, steps, _ones(len(y)), values, room)
+        return room[0]
 
     def on_tensors(
         self, x: torch.Tensor, condition: torch.Tensor | None
@@ -151,7 +172,7 @@ class Fused:
     def add_moved(self, trace: Trace, pulls: np.ndarray) -> None:
         """Add the gradient of the sum of `pulls` times the moved points."""
         backward(self.weights, trace, pulls, False)
-        ones, none = np.ones(len(pulls), F), trace.deltas[:0]
+        ones, none = _ones(len(pulls))[:, 0], trace.deltas[:0]
         add_gradients(self.weights, trace, self.sums, pulls, ones, none)
         self._by_constant += pulls.sum(0)
 
@@ -171,7 +192,7 @@ class Fused:
             self._layers, [*sums.direct, *sums.mixes], sums.biases, strict=True
         ):
             found |= {f"body.{k}.weight": weight, f"body.{k}.bias": bias}
-        found["head.weight"] = sums.head * np.reshape(self._scale, (-1, 1))
+        found["head.weight"] = sums.head * self._scale.reshape(-1, 1)
         found["head.bias"] = self._by_constant * self._scale
         found["quadratic.weight"] = self._outer * both / 2
         found["quadratic.bias"] = sums.linear * self._gain / F(2 * dim**0.5)

@@ -134,6 +134,37 @@ def potential(
 
 
 @loose_kernel
+def climb(
+    w: Weights,
+    t: Trace,
+    y: np.ndarray,
+    condition: np.ndarray,
+    box: np.ndarray,
+    steps: int,
+    ones: np.ndarray,
+    values: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    """Move `room[0]` toward the peaks of x.y - f(x). The rest of `room` starts as zeros."""
+    x, images, step, slope, dim = room[0], room[1], room[2], room[3], y.shape[1]
+    for number in range(steps + 1):
+        if number:
+            potential(w, t, x, condition, ones, values, images)
+        for i in range(len(x)):
+            along = across = size = F(0)
+            for d in range(dim if number else 0):
+                new = y[i, d] - images[i, d]
+                change, slope[i, d] = slope[i, d] - new, new
+                along, across = along + step[i, d] * change, across + change * change
+                size += new * new
+            secant = min(max(along / across, F(0.005)), F(4)) if along > 0 else F(1)
+            length = min(F(0.5) if number == 1 else secant, F(np.sqrt(dim / size)))
+            for d in range(dim):
+                new = min(max(x[i, d] + length * slope[i, d], box[0, d]), box[1, d])
+                step[i, d], x[i, d] = new - x[i, d], new
+
+
+@loose_kernel
 def add_gradients(
     w: Weights, t: Trace, sums: Weights, outer: np.ndarray, shares: np.ndarray, more: np.ndarray
 ) -> None:

@@ -99,7 +99,7 @@ class SemiDual(Objective):
             loss, gradients = imported("otmap_plugins.fused.semidual").semidual_gradients(
                 *networks, x, y, condition, box, refine, _ANCHORS, twice, _SHORTFALL_WEIGHT
             )
-        return batch.x.new_tensor(loss), list(map(torch.from_numpy, gradients))
+        return torch.from_numpy(np.array(loss, np.float32)), list(map(torch.from_numpy, gradients))
 
     def _search(self, learner: Learner, rows: int) -> tuple[int, int]:
         """Its steps, and the targets for which it also starts at an anchor."""
