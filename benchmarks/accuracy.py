@@ -63,6 +63,16 @@ def W2Bench(dim):
         return error(transport), elapsed
 
 
+@table(W2BENCH_SECONDS, ["otmap, fresh points"], ENOT_PUBLISHED)
+def W2BenchFresh(dim):
+    return [otmap.run("semidual", f"w2bench[dim={dim}]", fresh=True, time=600).metrics["l2_uvp"]]
+
+
+@table(["8", "32"], ["otmap, a million stored points"], ENOT_PUBLISHED)
+def W2BenchMillion(dim):
+    return [otmap.run("semidual", f"w2bench[dim={dim}]", samples=10**6, time=600).metrics["l2_uvp"]]
+
+
 @table(W2BENCH_SECONDS, ["POT linear", "POT EMD", "POT Sinkhorn"])
 def W2BenchPot(dim):
     x, y, error = w2bench(dim)

@@ -10,6 +10,7 @@ import numpy as np
 
 import otmap
 from benchmarks.files import measure
+from benchmarks.release import first_release
 from benchmarks.table import table
 
 COMMAND = "from otmap.cli import main; main(sys.argv[1:])"
@@ -74,7 +75,14 @@ def CsirSampling(d):
 
 @table(
     ["coffee to rocket", "astronaut to chelsea"],
-    ["seconds", "sliced W2", "POT LinearTransport", "24 megapixels, peak (MB)"],
+    [
+        "seconds",
+        "sliced W2",
+        "first release (s)",
+        "its sliced W2",
+        "POT LinearTransport",
+        "24 megapixels, peak (MB)",
+    ],
 )
 def ColorCommand(row):
     import ot
@@ -89,12 +97,17 @@ def ColorCommand(row):
         for name, path in zip(row.split(" to "), (source, style), strict=True):
             Image.fromarray(photograph(name).color).resize((1200, 800)).save(path)
         Image.open(source).resize((6000, 4000)).save(large, compress_level=1)
-        elapsed, _ = measure(COMMAND, "color", source, style, "-o", out)
-        x, y, ours = (sample_colors(read_image(path), 20_000, rng) for path in (source, style, out))
+        x, y = (sample_colors(read_image(path), 20_000, rng) for path in (source, style))
+        figures = []
+        with first_release() as prelude:
+            for code in (COMMAND, prelude + COMMAND):
+                measure(code, "color", source, style, "-o", out, "--steps", 2)  # compiles
+                elapsed, _ = measure(code, "color", source, style, "-o", out)
+                colors = sample_colors(read_image(out), 20_000, np.random.default_rng(1))
+                figures += [elapsed, ot.sliced_wasserstein_distance(colors, y, seed=0)]
         _, peak = measure(COMMAND, "color", large, large, "-o", out, "--steps", 20)
     linear = ot.da.LinearTransport().fit(Xs=x, Xt=y).transform(Xs=x).clip(0, 1)
-    distances = [ot.sliced_wasserstein_distance(colors, y, seed=0) for colors in (ours, linear)]
-    return elapsed, *distances, peak
+    return *figures, ot.sliced_wasserstein_distance(linear, y, seed=0), peak
 
 
 @table(

@@ -20,6 +20,11 @@ settings.load_profile("otmap")
 def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("OTMAP_CACHE", str(tmp_path_factory.mktemp("cache")))
+        # The workers of one run share their compiled kernels.
+        base = tmp_path_factory.getbasetemp()
+        patch.setenv(
+            "NUMBA_CACHE_DIR", str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
+        )
         yield
 
 

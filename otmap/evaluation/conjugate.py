@@ -58,7 +58,8 @@ def conjugate_value(
 
 def _climb(network: Map, x: Tensor, y: Tensor, condition: Tensor | None) -> tuple[Tensor, Tensor]:
     """x.y - f(x), and its slope."""
-    potential, image = network.potential_and_slope(x, condition)
+    evaluate = getattr(type(network), "potential_and_slope", Map.potential_and_slope)
+    potential, image = evaluate(network, x, condition)
     return (x * y).sum(1) - potential, y - image
 
 

@@ -70,6 +70,8 @@ class Objective(Configurable, ABC):
     supports_conditions: bool = True
     #: When `task.inverse` is set, it also trains `learner.inverse`.
     supports_inverse: bool = False
+    #: False promises that the loss draws no random numbers, which saves time on every operation.
+    draws: bool = True
     presets: tuple[str, ...] = ("default",)
 
     @abstractmethod

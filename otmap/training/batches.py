@@ -100,8 +100,8 @@ class _MatchedDecks:
         if self._visit is None or self._visit[0] != visit:
             rows = self._block(epoch // _PASSES_PER_MATCHING, block, blocks)
             order = np.random.default_rng([*self._key, 1, visit]).permutation(rows.shape[1])
-            rows = torch.from_numpy(rows[:, order]).to(self._pair.x.device)
-            self._visit = visit, self._pair.x[rows[0]], self._pair.y[rows[1]]
+            source, target = torch.from_numpy(rows[:, order]).to(self._pair.x.device)
+            self._visit = visit, self._pair.x[source], self._pair.y[target]
         dealt = slice(place * size, (place + 1) * size)
         return self._visit[1][dealt].clone(), self._visit[2][dealt].clone()
 

@@ -30,13 +30,15 @@ from otmap.samples.dataset import Dataset, Sample, prepare, take_named
 from otmap.training.context import Context, ProgressBar
 from otmap.training.identity import open_checkpoint
 from otmap.training.salvage import salvage
-from otmap.training.selection import Choice, select
+from otmap.training.selection import Choice, algebra_seconds, select
 from otmap.training.settings import Method, Monitor, Settings, plan_candidates
 from otmap.training.survey import Survey
 from otmap.transport.transport_map import TransportMap
 
 #: The weight in the tracked gap, for an objective that has no lambda of its own.
 _GAP_LAMBDA = 0.3
+#: Over the data, by the census, the Gaussian maps, the diagnosis and the map's support.
+_PASSES = 4
 _MOST_SMALL_DIMENSIONS, _LEAST_LARGE_SAMPLE = 128, 200_000
 
 
@@ -186,6 +188,15 @@ def fit_dataset(
     device = training_device(settings.device, task)
     task = replace(task, accelerated=device.type != "cpu")
     candidates = plan_candidates(settings, task)
+    if settings.time is not None and (least := _PASSES * algebra_seconds(task)) > max(
+        settings.time, 1
+    ):
+        warnings.warn(
+            f"With {data.dim:,} columns the linear algebra alone may take about {least:.0f} s, so "
+            f"the fit will overrun its {settings.time:g} s. Fewer columns would be quicker.",
+            OtmapWarning,
+            stacklevel=5,
+        )
     with single_threaded_kernels():
         survey = Survey(data, settings, choosing=len(candidates) > 1)
     pairs = survey.pairs

@@ -13,6 +13,7 @@ from otmap.evaluation.score import Score, Scorer
 from otmap.evaluation.verdict import ABOUT_THE_SAMPLES
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.map import Identity
+from otmap.interfaces.recipe import Task
 from otmap.training.context import Context
 from otmap.training.holdout import Fold, has_plenty, make_folds
 from otmap.training.loop import Budget, Outcome, train
@@ -26,6 +27,7 @@ from otmap.workers import side_by_side
 # Of a time budget, what is kept back for the last check and the diagnosis: this share, up to so
 # many seconds.
 _RESERVE = (0.1, 10.0)
+_SECONDS_PER_PRODUCT = 4e-10
 #: With more columns, a budget in seconds cannot pay for several folds.
 _WIDE = 256
 #: The final fit starts from the first fold's networks, and goes over this share of their schedule.
@@ -70,13 +72,21 @@ class Choice:
 Judge = Callable[[Fold, Model], Diagnosis | None]
 
 
+def algebra_seconds(task: Task) -> float:
+    """Roughly what one pass of factorisations takes, which no budget can shorten."""
+    return _SECONDS_PER_PRODUCT * task.dim**2 * min(task.samples, 20_000)
+
+
 class _Clock:
     """Hands out what is left of a time budget, in proportion to the work that is left."""
 
-    def __init__(self, settings: Settings, context: Context, work: float, spent: float) -> None:
+    def __init__(
+        self, settings: Settings, context: Context, work: float, spent: float, task: Task
+    ) -> None:
         self._now, self._work, self._end = context.now, work, None
         if settings.time is not None:
             reserve = min(_RESERVE[0] * settings.time, _RESERVE[1]) * settings.diagnose
+            reserve += algebra_seconds(task)
             self._end = self._now() + settings.time - spent - reserve
         self._steps = settings.steps
         #: The seconds that a stage has taken for its set-up, two checks and one step.
@@ -127,7 +137,7 @@ def select(
     several_folds = scored and settings.effort == "full" and not hurried
     folds = make_folds(pairs, settings.seed, several_folds) if scored or settings.diagnose else []
     if not folds:
-        budget = _Clock(settings, context, 1.0, spent).budget(first, 1.0)
+        budget = _Clock(settings, context, 1.0, spent, first.task).budget(first, 1.0)
         outcome = train(first.name, first, pairs, budget, context, monitor=monitor)
         reason = "there are too few points to hold any out" if several else ""
         return Choice(first, outcome, reason=reason)
@@ -135,7 +145,7 @@ def select(
     shares = [share if method.recipe.steps else 0.0 for method, share in candidates]
     plenty = has_plenty(pairs)
     refit_work = 0.0 if plenty or settings.effort == "rough" else max(shares)
-    clock = _Clock(settings, context, sum(shares) * len(folds) + refit_work, spent)
+    clock = _Clock(settings, context, sum(shares) * len(folds) + refit_work, spent, first.task)
     by_potential = all(method.outline.has_potential for method, _ in candidates)
     # A tie favours long training and flexible networks, which few points cannot afford.
     scorers = [_scorer(fold, pairs, by_potential, plenty) if scored else None for fold in folds]
@@ -201,7 +211,8 @@ class _Stages:
         ]
         outcomes = iter(side_by_side(jobs, threads))
         for trial in trials:
-            trial.outcomes = list(takewhile(bool, [next(outcomes) for _ in numbers]))  # type: ignore[arg-type]
+            own = [next(outcomes) for _ in numbers]
+            trial.outcomes = list(filter(None, takewhile(bool, own)))
             if trial.outcomes and not trial.failure and self.scorers[0] is not None:
                 trial.score, trial.best_at = _pooled_best(trial.outcomes)
         return [trial for trial in trials if trial.outcomes or trial.failure]

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from otmap.interfaces.batch import Batch, Pair, Plan
 from otmap.interfaces.coupling import Coupling
 from otmap.interfaces.objective import Learner
 from otmap.interfaces.recipe import Recipe
-from otmap.randomness import no_draws
+from otmap.randomness import generator, no_draws
 from otmap.registry import create
 from otmap.training.batches import PASSES_PER_ROUND, BatchStream, FreshStream, Matchings, Supply
 from otmap.training.precondition import fit_preconditioner, precondition
@@ -89,6 +90,7 @@ class Trainer:
         length = PASSES_PER_ROUND * sum(max(1, len(pair.x) // recipe.batch_size) for pair in pairs)
         self._stream = first if supply is None else FreshStream(stream_of, length)
         self._batches: list[Batch] = []
+        self._draws_nothing: bool | None = None
 
         self.learner = Learner(method.new_network(), method.task, method.solver)
         objective.build(self.learner)
@@ -152,7 +154,12 @@ class Trainer:
     def advance(self, progress: float) -> Tensor:
         """Take one gradient step, and return its loss."""
         self.learner.progress = progress
+        # A network or a subclass may draw all the same, which the first step shows.
+        before = generator().get_state() if self._draws_nothing is None else None
         results = self.workers.map("gradients", self._gradients, self._batches)
+        if before is not None:
+            unchanged = torch.equal(before, generator().get_state())
+            self._draws_nothing = unchanged and not self.method.objective.draws
         with no_draws():
             return self._descend(results, learning_rate(self.method.recipe, self.step, progress))
 
@@ -223,7 +230,8 @@ class Trainer:
             found = self.method.objective.gradients(self.learner, batch)
         if found is not None:
             return found
-        loss = self.method.objective.loss(self.learner, batch)
+        with no_draws() if self._draws_nothing else nullcontext():
+            loss = self.method.objective.loss(self.learner, batch)
         if not (isinstance(loss, Tensor) and loss.ndim == 0 and loss.requires_grad):
             raise PluginError(
                 f"The loss of '{self.method.name}' must be a scalar tensor that depends on the "

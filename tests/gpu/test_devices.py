@@ -5,10 +5,12 @@ import pytest
 import torch
 
 import otmap
+from otmap.devices import moved_like
 from otmap.registry import create
 from otmap.runs import plan_run
 from otmap.samples.dataset import prepare
 from otmap.samples.problem_data import draw_samples
+from otmap.training.fit import training_device
 from otmap.training.trainer import Trainer
 from otmap.workers import Workers
 
@@ -61,3 +63,34 @@ def test_cuda_trains_and_maps_like_the_host(objective, clouds):
     assert moved.is_cuda
     # Both start from one seed's weights and batches, so only rounding sets them apart.
     np.testing.assert_allclose(moved.cpu(), host(x), atol=0.02)
+
+
+def test_auto_keeps_a_small_job_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    sizes = [(8, 3000), (8, 10**6), (1000, 3000)]
+    chosen = [training_device("auto", otmap.Task(*size)).type for size in sizes]
+    assert chosen == ["cpu", "cuda", "cuda"]
+
+
+def test_a_change_of_type_is_never_made_while_crossing_devices(monkeypatch):
+    steps, convert = [], torch.Tensor.to
+
+    def record(tensor, where):
+        steps.append((tensor.device.type, where))
+        return convert(tensor, where)
+
+    values, like = torch.zeros(2, dtype=torch.float64), torch.zeros(2, device="meta")
+    monkeypatch.setattr(torch.Tensor, "to", record)
+    moved_like(values, like)
+    assert steps == [("cpu", torch.float32), ("cpu", like.device)]
+
+
+def test_a_float32_map_exports_to_a_graph_that_runs(clouds, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    from otmap.transport.export import export_onnx
+
+    transport = otmap.fit(clouds[0], clouds[1].clip(0), "gaussian", diagnose=False).float()
+    export_onnx(transport, tmp_path / "a.onnx")
+    points = clouds[0].astype("f4")
+    (mapped,) = onnxruntime.InferenceSession(str(tmp_path / "a.onnx")).run(None, {"points": points})
+    np.testing.assert_allclose(mapped, transport(points), atol=1e-3)

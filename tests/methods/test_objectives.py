@@ -143,7 +143,7 @@ def test_a_candidate_that_diverges_late_keeps_its_best_weights():
 def test_checks_do_not_crowd_out_a_short_run(rng):
     x, y = rng.normal(size=(2, 10_000, 2))
     history = otmap.fit(x, y, "semidual", steps=20, diagnose=False).history
-    assert list(history.dropna().step) == [8, 16, 20]
+    assert list(history.dropna().step) == [9, 17, 20]
 
 
 @pytest.mark.parametrize("steps", [1, 3, 20])

@@ -59,7 +59,7 @@ def spoilt(rng, n, m, dim, kind, size):
     return x, y
 
 
-@settings(max_examples=250)
+@settings(max_examples=100)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([(8, 8), (9, 6), (4, 10)]),

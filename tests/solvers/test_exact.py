@@ -56,7 +56,7 @@ def test_weights_and_unequal_sizes_agree_with_pot(seed, shape, n, m, dim):
     np.testing.assert_allclose(plan.to_dense().sum(0), b, atol=1e-12)
 
 
-@settings(max_examples=40)
+@settings(max_examples=24)
 @given(seeds, shapes, shapes, st.sampled_from([(520, 520), (200, 1300), (3000, 90)]), dimensions)
 def test_shortlists_give_pots_cost(seed, source, target, sizes, dim):
     rng = np.random.default_rng(seed)

@@ -53,7 +53,7 @@ def test_the_loss_has_the_gradient_of_the_plans_cost(solver, rng):
     )
 
 
-@pytest.mark.parametrize("solver", ["auction", "emd", "sinkhorn", "am"])
+@pytest.mark.parametrize("solver", ["auction", "emd", "sinkhorn", "am[epsilon=0.2]"])
 @pytest.mark.parametrize(
     ("n", "m", "dim"), [(30, 20, 1), (30, 20, 3), (320, 320, 2), (250, 300, 6)]
 )

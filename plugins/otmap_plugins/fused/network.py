@@ -67,6 +67,7 @@ class Fused:
 
     def __init__(self, network: Any) -> None:
         self._own = own = _arrays_of(network)
+        self._constant: Any = F(0)
         self._gain, dim = network.gain.numpy(), network.dim
         self._outer = self._gain[:, None] * self._gain / F(dim**0.5)
         self._convex, identity = network.convex, _identity(dim)
@@ -82,7 +83,7 @@ class Fused:
                 for name in ("affine.bias", "affine.weight", "factors.0.weight")
             )
             quadratic = self._root @ self._root.T + F(network.convexity) * identity
-            linear, frequencies, self._constant = own["shift"] * self._gain, identity[:, :0], F(0)
+            linear, frequencies = own["shift"] * self._gain, identity[:, :0]
         else:
             self._layers = range(0, len(network.body), 2)
             first, *mixes = (own[f"body.{k}.weight"] for k in self._layers)

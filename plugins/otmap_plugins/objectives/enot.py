@@ -18,6 +18,7 @@ class ENOT(Objective):
 
     needs = "potential"
     supports_inverse = True
+    draws = False
 
     def __init__(self, expectile: float = 0.99, weight: float = 1.0) -> None:
         require(0.5 <= expectile < 1, f"expectile must be from 0.5 to below 1, not {expectile}.")

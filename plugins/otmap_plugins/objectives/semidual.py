@@ -36,6 +36,7 @@ class SemiDual(Objective):
 
     needs = "potential"
     supports_inverse = True
+    draws = False
 
     def __init__(
         self, refine: int | None = None, convex: bool = False, smoothing: float | None = None
@@ -85,7 +86,7 @@ class SemiDual(Objective):
         return (at_source + conjugate.maximum(anchored)).mean() + guessing
 
     def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Sequence[Tensor]] | None:
-        if type(self).loss is not SemiDual.loss or learner.helpers:
+        if type(self).loss is not _WRITTEN_OUT or learner.helpers:
             return None
         kernels = imported("otmap_plugins.fused.network")
         networks = [kernels.fused(each, batch.x) for each in (learner.map, learner.inverse)]
@@ -133,6 +134,10 @@ class SemiDual(Objective):
             most = _MOST_SMOOTHING * min(1, 5000 / task.samples_per_pair) ** 0.3
             first = 0.0 if learner.map.convex else min(most, scott)
         return first * _LAST_BLUR_SHARE**learner.progress
+
+
+#: The loss whose gradients the kernels know.
+_WRITTEN_OUT = SemiDual.loss
 
 
 def _blurred(points: Any, blur: float) -> Any:

@@ -18,6 +18,7 @@ class TwoWayObjective(Objective):
 
     uses_solver = True
     supports_inverse = True
+    draws = False
 
     @abstractmethod
     def one_way_couplings(

@@ -21,6 +21,7 @@ class W2L(Objective):
 
     needs = "convex"
     supports_inverse = True
+    draws = False
     presets = ("default", "paper")
 
     def __init__(self, eta: float | None = None) -> None:
