@@ -27,10 +27,11 @@ from otmap.interfaces.solver import CouplingSolver
 from otmap.registry import describe
 from otmap.samples.bounds import BoundsChoice
 from otmap.samples.dataset import Dataset, Sample, prepare, take_named
+from otmap.training.clock import algebra_seconds
 from otmap.training.context import Context, ProgressBar
 from otmap.training.identity import open_checkpoint
 from otmap.training.salvage import salvage
-from otmap.training.selection import Choice, algebra_seconds, select
+from otmap.training.selection import Choice, select
 from otmap.training.settings import Method, Monitor, Settings, plan_candidates
 from otmap.training.survey import Survey
 from otmap.transport.transport_map import TransportMap
@@ -140,7 +141,7 @@ def fit(
         resolution=resolution,
         fresh=fresh,
     )
-    require(not fresh or callable(x) or callable(y), "fresh=True needs x or y to be a function.")
+    require(not fresh or (callable(x) and callable(y)), "fresh=True needs x and y to be functions.")
     source, target = take_named(
         Sample("source", x, source_weights, source_condition, source_labels),
         Sample("target", y, target_weights, target_condition, target_labels),

@@ -125,6 +125,13 @@ class Trainer:
         )
         if self.optimizer is not None and self.method.solver is None:
             self.method.objective.gradients(self.learner, batch)
+        if self.learner.map.has_potential and not _has_running_statistics(self.learner):
+            self.learner.map.potential_and_slope(batch.x, batch.condition)
+        if isinstance(self.optimizer, Soap):
+            spares = [batch.x.new_zeros(shape) for shape in ((2, 2), (2,))]
+            for spare in spares:
+                spare.grad = torch.ones_like(spare)
+            Soap(spares, 0.0, (0.5, 0.5), 0.0).step()
         if self.method.solver is not None:
             self._solve((batch.x, batch.y))
 

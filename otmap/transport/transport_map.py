@@ -24,6 +24,7 @@ from otmap.samples.points import as_tensor, check_finite, empty_like
 from otmap.transport.diagnosis import Diagnosis
 from otmap.transport.model import CHUNK_ROWS, Model
 from otmap.transport.networks import network_entry
+from otmap.transport.results import column_like, points_like
 from otmap.transport.support import Support
 from otmap.transport.tensor_file import FORMAT_VERSION, write_tensors
 
@@ -145,18 +146,18 @@ class TransportMap(nn.Module):
         tunable = isinstance(points, Tensor) and any(p.requires_grad for p in self.parameters())
         with torch.set_grad_enabled(torch.is_grad_enabled() and (values.requires_grad or tunable)):
             moved = self._move(values, encoded, inverse, t)
-        return _like(points, moved, labels)
+        return points_like(points, moved, labels)
 
     def shared_mass(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:
         """From 0 to 1: how much of each point's population has a counterpart in the other sample.
 
         A point unlike any that was fitted has 0. A balanced map gives every other point 1.
         """
-        return _column_like(points, self._shared(points, condition, inverse)[:, 0], "shared_mass")
+        return column_like(points, self._shared(points, condition, inverse)[:, 0], "shared_mass")
 
     def unshared(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:
         """Which points have no counterpart, and so only move as their neighbours do."""
-        return _column_like(
+        return column_like(
             points, self._shared(points, condition, inverse)[:, 1] < _UNSHARED, "unshared"
         )
 
@@ -327,24 +328,3 @@ class TransportMap(nn.Module):
                 OtmapWarning,
                 stacklevel=3,
             )
-
-
-def _column_like(points: Any, values: Tensor, name: str) -> Any:
-    if isinstance(points, Tensor):
-        return values
-    if isinstance(points, pd.DataFrame):
-        return pd.Series(values.numpy(), index=points.index, name=name)
-    return values.numpy()
-
-
-def _like(points: Any, moved: Tensor, labels: list[Any]) -> Any:
-    if isinstance(points, Tensor):
-        return moved.reshape(points.shape)
-    if isinstance(points, pd.DataFrame):
-        frame = points.copy()
-        frame[labels] = moved.numpy()
-        return frame
-    array = moved.numpy().reshape(np.shape(points))
-    if isinstance(points, pd.Series):
-        return pd.Series(array, index=points.index, name=points.name)
-    return array

@@ -1,6 +1,7 @@
 """NetCDF, read through xarray. Variables are columns, and each point of their grid is a row."""
 
 import math
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,8 @@ from otmap.io.formats.netcdf_output import writable_copy, write_variables
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import CHUNK_CELLS, MEASUREMENT, Chunk, Mapped, Table, extra, listed
 
+#: The NetCDF library crashes if two threads are in it.
+_LIBRARY = threading.RLock()
 _COORDINATE = "coordinate"
 #: Attributes that name variables which describe others.
 _REFERENCES = ("bounds", "climatology", "grid_mapping", "ancillary_variables")
@@ -31,7 +34,7 @@ class NetcdfTable(Table):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path)
         self.xarray, self.library = (extra(name, "netcdf", path) for name in ("xarray", "netCDF4"))
-        with self._opened() as data:
+        with _LIBRARY, self._opened() as data:
             self.variables = self._on_one_grid(data, options.key)
             first = data[self.variables[0]]
             self.dims, self.shape = first.dims, first.shape
@@ -51,10 +54,13 @@ class NetcdfTable(Table):
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         how = {"decode_times": False, "decode_timedelta": False, "cache": False}
-        with quiet():
+        with _LIBRARY, quiet():
             data = self.xarray.open_dataset(self.path, engine="netcdf4", **how)
-        with data:
+        try:
             yield data
+        finally:
+            with _LIBRARY:
+                data.close()
 
     def _on_one_grid(self, data: Any, key: str | None) -> list[str]:
         """The variables on the grid of `key`, or else on the grid that holds most values."""
@@ -117,7 +123,8 @@ class NetcdfTable(Table):
         with self._opened() as data:
             for box in self._blocks():
                 parts = [data[v].variable.isel(box).transpose(*self.dims) for v in self.variables]
-                matrix = np.column_stack([part.values.ravel().astype(float) for part in parts])
+                with _LIBRARY:
+                    matrix = np.column_stack([part.values.ravel().astype(float) for part in parts])
                 others = [
                     _cells(own.isel(box, missing_dims="ignore").set_dims(parts[0].sizes).values)
                     for own in self.coordinates.values()
@@ -132,7 +139,10 @@ class NetcdfTable(Table):
                 "changed. Write a .csv or .parquet file instead."
             )
         names = [self.variables[j] for j in columns]
-        with writable_copy(self.library, self.path, path, names, self.notes) as (file, retyped):
+        with (
+            _LIBRARY,
+            writable_copy(self.library, self.path, path, names, self.notes) as (file, retyped),
+        ):
             write_variables(file, names, retyped, results)
 
 
