@@ -3,10 +3,12 @@
 import base64
 import io
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from otmap._version import __version__
 from otmap.correction.batches import Cells
@@ -20,9 +22,19 @@ from otmap.training.settings import Settings
 FUNCTION = f"{__name__}:fit_batch"
 
 
-def request(source: Cells, target: Cells, data: dict[str, Any], settings: dict[str, Any]) -> Any:
-    """`data` are arguments of `prepare`, and `settings` those of `Settings`."""
+def request(
+    source: Cells,
+    target: Cells,
+    data: dict[str, Any],
+    settings: dict[str, Any],
+    origin: Cells | None = None,
+) -> Any:
+    """`data` are arguments of `prepare`, and `settings` those of `Settings`.
+
+    `origin` is where the target's cells were measured, if they have been moved since.
+    """
     arrays = [source.points, source.labels, target.points, target.labels]
+    arrays += [] if origin is None else [origin.points]
     return {
         "version": __version__,
         "arrays": [*map(_packed, arrays)],
@@ -35,7 +47,7 @@ def fit_batch(job: dict[str, Any]) -> dict[str, Any]:
     require(
         job["version"] == __version__, f"A worker has otmap {__version__}, not {job['version']}."
     )
-    x, x_labels, y, y_labels = (
+    x, x_labels, y, y_labels, *origins = (
         np.load(io.BytesIO(base64.b64decode(each))) for each in job["arrays"]
     )
     own, theirs = (set(labels.tolist()) - {""} for labels in (x_labels, y_labels))
@@ -43,7 +55,10 @@ def fit_batch(job: dict[str, Any]) -> dict[str, Any]:
     target = Sample("reference", y, labels=y_labels if theirs & (own or theirs) else None)
     settings = Settings(**job["settings"], device="cpu", threads=1, progress=False)
     with quiet(), seeded(settings.seed), single_threaded_kernels():
-        transport = fit_dataset(prepare(source, target, **job["data"]), settings)
+        data = prepare(source, target, **job["data"])
+        places = (data.coordinates.encode(torch.from_numpy(each)) for each in origins)
+        data = replace(data, census_pairs=[replace(data.pairs[0], y=each) for each in places])
+        transport = fit_dataset(data, settings)
     if transport.info["interrupted"]:
         raise KeyboardInterrupt
     transport.info["history"] = []

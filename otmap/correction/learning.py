@@ -73,8 +73,8 @@ def learn(
             choices = replace(choices, transform=usual[0])
     fitter = _Fitter(batches, columns, choices, runner)
     if reference is None:
-        anchor = fitter.barycenter()
-        maps = fitter.final(list(batches), anchor)
+        anchor, origin = fitter.barycenter()
+        maps = fitter.final(list(batches), anchor, origin)
     else:
         anchor, maps = fitter.grown(fitter.rounds(list(batches), reference), fitter.final)
     return _assembled(anchor, maps, reference, fitter, {})
@@ -104,8 +104,10 @@ class _Fitter:
         spread = np.where(spread, spread, 1)
         return joining_order({name: each / spread for name, each in sketches.items()}, first)
 
-    def final(self, names: Sequence[str], anchor: Cells) -> dict[str, TransportMap]:
-        return self._fit("fitting", names, anchor, self._rows, {"effort": "brief"})
+    def final(
+        self, names: Sequence[str], anchor: Cells, origin: Cells | None = None
+    ) -> dict[str, TransportMap]:
+        return self._fit("fitting", names, anchor, self._rows, {"effort": "brief"}, origin)
 
     def grown(
         self,
@@ -129,10 +131,10 @@ class _Fitter:
             anchor = Cells.joined([anchor, *(p[: len(p) // len(parts) + 10] for p in parts)])
         return anchor, maps
 
-    def barycenter(self) -> Cells:
-        """One batch's cells, at the mean of their places in every batch.
+    def barycenter(self) -> tuple[Cells, Cells]:
+        """One batch's cells, at the mean of their places in every batch, and where they were.
 
-        Cells pooled from all the batches would carry the first maps' errors as false populations.
+        The first maps' errors would pass for populations, so those are matched where they were.
         """
         large = [name for name in self.batches if not self.batches.is_small(name)]
         names = large or list(self.batches)
@@ -148,7 +150,9 @@ class _Fitter:
         with single_threaded_kernels():
             places = (_moved(each, anchor.points, inverse=True) for each in maps.values())
             mean = sum(map(self._encoded, places), self._encoded(anchor.points)) / len(names)
-            return anchor.at(self._coordinates.untransformed(torch.from_numpy(mean)).numpy())
+            return anchor.at(
+                self._coordinates.untransformed(torch.from_numpy(mean)).numpy()
+            ), anchor
 
     def _encoded(self, points: np.ndarray) -> np.ndarray:
         return self._coordinates.transformed(torch.from_numpy(points)).numpy()
@@ -164,14 +168,26 @@ class _Fitter:
         }
 
     def _fit(
-        self, stage: str, names: Sequence[str], anchor: Cells, rows: int, more: dict[str, Any]
+        self,
+        stage: str,
+        names: Sequence[str],
+        anchor: Cells,
+        rows: int,
+        more: dict[str, Any],
+        origin: Cells | None = None,
     ) -> dict[str, TransportMap]:
         data = {name: getattr(self.choices, name) for name in ("transform", "scale", "bounds")}
         data["columns"] = self.columns
 
         def of(name: str) -> Any:
             settings = self._settings(self.batches.is_small(name)) | more
-            return request(self.batches[name][:rows], anchor[: 2 * rows], data, settings)
+            return request(
+                self.batches[name][:rows],
+                anchor[: 2 * rows],
+                data,
+                settings,
+                origin and origin[: 2 * rows],
+            )
 
         quick = all(map(self.batches.is_small, names))
         return self._runner.fit(stage, {name: partial(of, name) for name in names}, quick)

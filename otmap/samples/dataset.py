@@ -51,6 +51,8 @@ class Dataset:
     label_names: Sequence[str] = ()
     #: In the user's units, as `choose_bounds` gives them.
     bounds: np.ndarray | None = None
+    #: The same rows in other places, where their populations are easier to match.
+    census_pairs: Sequence[Pair] = ()
     #: Gives the samples of a later round, if training is to have fresh points.
     draw: Callable[[int], tuple[Sample, Sample]] | None = None
 

@@ -31,7 +31,7 @@ class Survey:
         self._examined: dict[Model, Callable[[Remedies], Diagnosis] | None] = {}
         if settings.unbalanced or settings.diagnose or choosing:
             self._censuses = take_censuses(
-                data.pairs,
+                data.census_pairs or data.pairs,
                 data.label_names,
                 settings.seed,
                 settings.resolution,
