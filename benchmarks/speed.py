@@ -74,7 +74,7 @@ def CsirSampling(d):
 
 
 @table(
-    ["coffee to rocket", "astronaut to chelsea"],
+    ["coffee to rocket"],
     [
         "seconds",
         "sliced W2",

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from otmap.errors import DataError
 from otmap.io.columns.lookup import Names, resolve
-from otmap.io.columns.roles import COUNTER, IDENTIFIER, TEXT, Role, find_roles
+from otmap.io.columns.roles import COUNTER, IDENTIFIER, TEXT, Role, count_fractions, find_roles
 from otmap.io.tables.options import Selection
 from otmap.io.tables.table import MEASUREMENT, Table, listed, quoted
 from otmap.limits import MAX_DIMENSIONS, check_limit
@@ -34,6 +34,8 @@ def match_columns(tables: list[Names], selection: Selection, reserved: list[set[
             free = [j for j in range(len(names.table.names)) if j not in out]
             if len(free) > 2 * MAX_DIMENSIONS:  # not worth judging one by one
                 _check_size(names.table, len(free))
+            if len(free) > MAX_DIMENSIONS:
+                _check_size(names.table, count_fractions(names.table, free))
             roles.append(find_roles(names.table, free))
         else:
             roles.append({j: Role(MEASUREMENT) for j in asked[k] if j not in out})

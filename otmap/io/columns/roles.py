@@ -56,6 +56,13 @@ def find_roles(table: Table, columns: Iterable[int]) -> dict[int, Role]:
     return roles
 
 
+def count_fractions(table: Table, columns: list[int]) -> int:
+    """Columns that start with a fraction, and so are measurements. It is quick to tell."""
+    columns = [j for j in columns if table.roles.get(j, MEASUREMENT) == MEASUREMENT]
+    first = next(table.chunks()).numbers(columns, table.style)[0][0] if columns else np.empty(0)
+    return int((np.isfinite(first) & (first != first.round())).sum())
+
+
 def _sample(table: Table, columns: list[int]) -> dict[int, list[pa.Array]]:
     """The first cells of each column, from its first chunk that holds anything."""
     samples: dict[int, list[pa.Array]] = {j: [] for j in columns}
