@@ -116,7 +116,7 @@ def correct(
     )
     from otmap.correction.command import Outputs, correct_files
     from otmap.correction.files import Experiment
-    from otmap.correction.learning import Choices
+    from otmap.correction.fitter import Choices
     from otmap.correction.objects import earlier_map
     from otmap.correction.sheet import batch_name, from_files, from_sheet, stem_of
 

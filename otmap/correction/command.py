@@ -14,7 +14,8 @@ import torch
 
 from otmap.applying import apply_to_table
 from otmap.correction.files import Experiment, collect
-from otmap.correction.learning import Choices, learn, summary
+from otmap.correction.fitter import Choices
+from otmap.correction.learning import learn, summary
 from otmap.correction.objects import ADDED_KEY
 from otmap.correction.panel import Panel, common_panel
 from otmap.correction.runner import Runner

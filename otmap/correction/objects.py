@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from otmap.correction.batches import Batches, Cells, rows_to_learn_on
-from otmap.correction.learning import Choices, learn, summary
+from otmap.correction.fitter import Choices
+from otmap.correction.learning import learn, summary
 from otmap.correction.sheet import is_control
 from otmap.correction.workspace import workspace
 from otmap.devices import single_threaded_kernels, usual_modes

@@ -142,10 +142,14 @@ def _batch(
         ]
         for number, each in enumerate(populations, 1)
     ]
-    shares = table(["population", "in this batch", "in the reference", "counterpart"], lines)
+    other, verdict = "in the reference", row["verdict"]
+    if row.get("group"):
+        other = "in its group"
+        verdict += f" It went to the reference with its like, as one: {', '.join(row['group'])}."
+    shares = table(["population", "in this batch", other, "counterpart"], lines)
     care = "" if row["passed"] else " class=care"
     return [
-        f"<section><h2>{escape(row['batch'])}</h2><p{care}>{escape(row['verdict'])}</p>",
+        f"<section><h2>{escape(row['batch'])}</h2><p{care}>{escape(verdict)}</p>",
         f"<div class=gallery>{image(encoded(figure), 'The reference is grey')}",
         f"<div>{shares if lines else ''}</div></div></section>",
     ]

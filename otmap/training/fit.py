@@ -272,6 +272,7 @@ def _assemble(choice: Choice, survey: Survey, data: Dataset, settings: Settings)
     }
     if settings.unbalanced:
         info["populations"] = survey.populations()
+        info["shapes"] = survey.shapes
     if data.left_alone:
         info["left_alone"] = data.left_alone
     if choice.reason:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+from scipy.special import ndtr, ndtri
+
 from otmap.errors import TrainingError
 from otmap.evaluation.score import Scorer
 from otmap.evaluation.verdict import ABOUT_THE_SAMPLES
@@ -129,10 +131,12 @@ def _choose(trials: Sequence[Trial]) -> tuple[Trial, str]:
     if not scored:
         raise TrainingError(trials[0].failure)
     default_score, default = scored[0]
+    # Each further rival is one more chance of a lead that is only luck.
+    margin = -ndtri(ndtr(-MARGIN) / max(1, len(scored) - 1))
     better = [
         (score, trial)
         for score, trial in scored
-        if score.value + MARGIN * score.error < default_score.value - 1e-7
+        if score.value + margin * score.error < default_score.value - 1e-7
     ]
     if not better:
         return default, "nothing beat it on held-out points by more than their noise"

@@ -12,7 +12,7 @@ from otmap.interfaces.batch import Pair
 from otmap.samples.bounds import spikes
 from otmap.samples.dataset import Dataset
 from otmap.samples.populations.balancing import shared_part, stratified, take_censuses
-from otmap.samples.populations.census import Census
+from otmap.samples.populations.census import LEAST_OVERLAP, Census
 from otmap.training.finishing import encoded, finished
 from otmap.training.holdout import Fold
 from otmap.training.selection import Choice, gaussian_model
@@ -49,6 +49,13 @@ class Survey:
             for pair in self.pairs
             for column, ends in zip(pair.y.numpy().T, encoded(bounds[0], self._data).T, strict=True)
         )
+
+    @property
+    def shapes(self) -> str:
+        """Whether the sides' shared populations are alike, similar or unlike in shape."""
+        if all(census.alike for census in self._censuses):
+            return "alike"
+        return "similar" if all(c.overlap >= LEAST_OVERLAP for c in self._censuses) else "unlike"
 
     def final_model(self, choice: Choice) -> Model:
         held_back = choice.witness is not None and not choice.refitted

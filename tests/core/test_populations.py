@@ -217,3 +217,13 @@ def test_populations_with_large_shifts_of_their_own_are_paired():
     (x, own), (y, other) = sides
     transport = otmap.fit(x, y, "gaussian", unbalanced=True, diagnose=False)
     assert transport.shared_mass(x).mean() == pytest.approx(np.minimum(own, other).sum(), abs=0.03)
+
+
+def test_alike_samples_whose_shares_differ_are_weighed_across_shallow_gaps_too(rng):
+    centres = np.array([[0, 0], [2.75, 0], [0, 9], [9, 9]])
+    x, y = (
+        centres[rng.choice(4, 6000, p=shares)] + rng.normal(size=(6000, 2))
+        for shares in ([0.35, 0.25, 0.1, 0.3], [0.25, 0.35, 0.3, 0.1])
+    )
+    transport = otmap.fit(x, y + 0.5, "gaussian", unbalanced=True)
+    assert np.abs(transport(centres) - centres - 0.5).max() < 0.12

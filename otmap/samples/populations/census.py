@@ -21,6 +21,10 @@ _LEAST_RATIO = 0.04
 _ENOUGH_SHARED, _COVERED = 0.25, 0.9
 #: ...and the shared populations are this alike.
 LEAST_OVERLAP, _FURTHEST = 0.48, 1.5
+#: The overlap and distance of samples that differ by little more than an instrument's drift.
+_ALIKE_OVERLAP, _ALIKE_DISTANCE = 0.9, 0.07
+#: Over the root of a sample's size, what chance takes from the overlap.
+_OVERLAP_NOISE = 3.4
 
 
 @dataclass(frozen=True)
@@ -108,8 +112,14 @@ class Census:
         """Whether the samples look like the same populations, and not like two other shapes."""
         covered = (self.shares @ self.has_counterpart).max() * self.weighs
         enough = self.shares.min(0).sum() >= _ENOUGH_SHARED or covered >= _COVERED
-        alike = self.overlap >= LEAST_OVERLAP and self.distance <= _FURTHEST
-        return bool(enough and (alike or self.interlocked or self.names))
+        similar = self.overlap >= LEAST_OVERLAP and self.distance <= _FURTHEST
+        return bool(enough and (similar or self.interlocked or self.names))
+
+    @property
+    def alike(self) -> bool:
+        """Whether the shared populations have the same shapes on both sides."""
+        least = min(_ALIKE_OVERLAP, 0.95 - _OVERLAP_NOISE / self.sizes.min() ** 0.5)
+        return bool(self.overlap >= least and self.distance <= _ALIKE_DISTANCE)
 
     @property
     def shared_mass(self) -> float:

@@ -23,6 +23,8 @@ _PARTS_ALONE, _STEPS_ALONE = 14, 12
 #: Mixtures whose mean is taken: one alone now and then lays a part across a gap.
 REPEATS = 3
 _POINTS_OF_EACH_LABEL = 20
+#: From this surplus and overlap, this multiple of the resolution is tried.
+_UNEVEN, _MAYBE_ALIKE, _FINER = 0.03, 0.75, 5.0
 
 
 def take_census(
@@ -54,29 +56,39 @@ def take_census(
     owners = np.concatenate([owners for _, owners in fits])
     joint = fits[0][0]
     few = [side[:_SHAPING] for side in seen]
-    population, family = find_populations(sides, few, resolution, owners)
     matching = Matching(sides, start, joint, views.units)
-    population, family = matching.reunited(population, len(present)), matching.reunited(family, 0)
 
-    belongs = np.eye(population.max() + 1)[population]
-    overlap, distance = matching.likeness(belongs)
-    if overlap < LEAST_OVERLAP and not len(present):
-        # Shapes that differ this much leave the shares on either side of a shallow gap unknown.
-        belongs = np.eye(family.max() + 1)[family]
-    classifiers = tuple(Classifier(*side, belongs) for side in zip(views.sides, sides, strict=True))
-    memberships = tuple(c(p, k) for c, p, k in zip(classifiers, points, known, strict=True))
-    return Census(
-        classifiers,
-        memberships,
-        np.array([w @ m / w.sum() for w, m in zip(weights, memberships, strict=True)]),
-        np.array([w.sum() ** 2 / (w @ w) for w in weights]),
-        tuple(names[code] for code in present),
-        np.arange(belongs.shape[1]) < len(present) * labelled,
-        np.eye(family.max() + 1)[family[belongs.argmax(0)]],
-        overlap,
-        distance,
-        matching.interlocked(family),
-    )
+    def counted(resolution: float) -> Census:
+        population, family = find_populations(sides, few, resolution, owners)
+        population = matching.reunited(population, len(present))
+        family = matching.reunited(family, 0)
+        belongs = np.eye(population.max() + 1)[population]
+        overlap, distance = matching.likeness(belongs)
+        if overlap < LEAST_OVERLAP and not len(present):
+            # Shapes that differ this much leave the shares beside a shallow gap unknown.
+            belongs = np.eye(family.max() + 1)[family]
+        classifiers = tuple(Classifier(*s, belongs) for s in zip(views.sides, sides, strict=True))
+        members = tuple(c(p, k) for c, p, k in zip(classifiers, points, known, strict=True))
+        return Census(
+            classifiers,
+            members,
+            np.array([w @ m / w.sum() for w, m in zip(weights, members, strict=True)]),
+            np.array([w.sum() ** 2 / (w @ w) for w in weights]),
+            tuple(names[code] for code in present),
+            np.arange(belongs.shape[1]) < len(present) * labelled,
+            np.eye(family.max() + 1)[family[belongs.argmax(0)]],
+            overlap,
+            distance,
+            matching.interlocked(family),
+        )
+
+    census = counted(resolution)
+    # Where whole populations differ in share, those beside a shallow gap are likely to as well.
+    # But only between like shapes does such a gap lie at the same place on both sides.
+    uneven = census.surplus() >= _UNEVEN and census.overlap >= _MAYBE_ALIKE
+    if uneven and not labelled and repeats > 1 and (finer := counted(_FINER * resolution)).alike:
+        return finer
+    return census
 
 
 def _drawn(weights: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
