@@ -13,8 +13,10 @@ from otmap.transport.transport_map import TransportMap
 
 CHANNELS = ["red", "green", "blue"]
 DEFAULT_OBJECTIVE = "semidual"
-_DEFAULT_ARCH, _DEFAULT_STEPS = "mlp[form=gradient,fourier=0]", 600
-_COLORS = 200_000
+_DEFAULT_ARCH, _DEFAULT_STEPS = "mlp[form=gradient,fourier=0]", 450
+#: Colours to learn on: for the default steps, and for a budget of the user's.
+_FEW_COLORS, _COLORS = 32_000, 200_000
+_PIXELS_PER_COLOR = 10
 # Colours are blurred by about one 8-bit level. That breaks their ties, and keeps the map from
 # tearing neighbouring levels apart, which would show as bands.
 _BLUR = 1.2 / 255
@@ -36,6 +38,16 @@ def sample_colors(picture: Any, n: int, rng: np.random.Generator) -> np.ndarray:
     return np.broadcast_to(picture.color[np.divmod(pixels, width)], (n, 3)) / picture.white
 
 
+def _even_sample(picture: Any, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Spaced evenly along a Z-order curve, so that few colours have the shares of many."""
+    colors = sample_colors(picture, n * _PIXELS_PER_COLOR, rng)
+    spread = sum((np.arange(256) >> bit & 1) << 3 * bit for bit in range(8))
+    places = np.asarray(spread)[(colors * 255).astype(np.uint8)] @ np.array([2, 4, 1])
+    return colors[
+        rng.permutation(places.argsort(kind="stable")[_PIXELS_PER_COLOR // 2 :: _PIXELS_PER_COLOR])
+    ]
+
+
 def fit_palette(
     source: Any, style: Any, objective: Any = DEFAULT_OBJECTIVE, **options: Any
 ) -> TransportMap:
@@ -44,13 +56,15 @@ def fit_palette(
     A picture is a `Picture`, a path, a Pillow image, or an array with its channels last.
     """
     options = {name: value for name, value in options.items() if value is not None}
+    checked = Settings(seed=options.get("seed", 0), steps=options.get("steps"))
+    rng, count = np.random.default_rng(checked.seed), _COLORS
     if options.get("preset") != "paper":
         if objective in (DEFAULT_OBJECTIVE, "dpot"):
             options.setdefault("arch", _DEFAULT_ARCH)
         if "time" not in options:
             options.setdefault("steps", _DEFAULT_STEPS)
-    rng = np.random.default_rng(Settings(seed=options.get("seed", 0)).seed)
-    x, y = (sample_colors(picture, _COLORS, rng) for picture in (source, style))
+            count = _FEW_COLORS if options["steps"] <= _DEFAULT_STEPS else _COLORS
+    x, y = (_even_sample(picture, count, rng) for picture in (source, style))
     grey = [bool((colors == colors[:, :1]).all()) for colors in (x, y)]
     x, y = (colors + rng.normal(0, _BLUR, colors.shape) for colors in (x, y))
     transport = fit(

@@ -41,6 +41,9 @@ def conjugate_value(
     On a rough potential the search stalls below the peak, which would flatter the worst maps.
     So each point is charged for its least slope: what that would still gain at unit curvature.
     """
+    quick = getattr(type(network), "quick_conjugate", Map.quick_conjugate)
+    if (found := quick(network, y, guess, condition, steps)) is not None:
+        return found
     highest = y.new_full((len(y),), -torch.inf)
     least_slope = -highest
     rows, x, previous = torch.arange(len(y), device=y.device), guess.detach(), None
@@ -58,9 +61,11 @@ def conjugate_value(
 
 def _climb(network: Map, x: Tensor, y: Tensor, condition: Tensor | None) -> tuple[Tensor, Tensor]:
     """x.y - f(x), and its slope."""
-    evaluate = getattr(type(network), "potential_and_slope", Map.potential_and_slope)
-    potential, image = evaluate(network, x, condition)
-    return (x * y).sum(1) - potential, y - image
+    with torch.enable_grad():
+        point = x.detach().requires_grad_()
+        potential = network.potential(point, condition)
+        (image,) = torch.autograd.grad(potential.sum(), point)
+    return (x * y).sum(1) - potential.detach(), y - image
 
 
 def _step(slope: Tensor, previous: tuple[Tensor, Tensor] | None) -> Tensor:

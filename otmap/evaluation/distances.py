@@ -5,7 +5,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-_BLOCK = 1024
+_BLOCK = 256
 
 
 def energy_distance(x: ArrayLike | Tensor, y: ArrayLike | Tensor) -> float:
@@ -26,12 +26,14 @@ def energy_test(
     sides = [given, *(rng.permutation(given) for _ in range(permutations))]
     member = torch.from_numpy(np.column_stack(sides)).double()
     within, outward, total = (member.new_zeros(len(sides)) for _ in range(3))
-    for rows, part in zip(pooled.split(_BLOCK), member.split(_BLOCK), strict=True):
-        distances = torch.cdist(rows, pooled)
-        sums = distances.sum(1)
-        within += (part * (distances @ member)).sum(0)
-        outward += sums @ part
-        total += sums.sum()
+    for start in range(0, n + m, _BLOCK):
+        # Each pair once: a block meets the later points, and itself at half weight.
+        part, later = member[start : start + _BLOCK], member[start:]
+        distances = torch.cdist(pooled[start : start + _BLOCK], pooled[start:])
+        distances[:, :_BLOCK] /= 2
+        within += 2 * (part * (distances @ later)).sum(0)
+        outward += distances.sum(1) @ part + distances.sum(0) @ later
+        total += 2 * distances.sum()
     across = outward - within
     others = total - within - 2 * across
     values = 2 * across / (n * m) - within / (n * (n - 1)) - others / (m * (m - 1))

@@ -66,14 +66,11 @@ class Map(Configurable, nn.Module, ABC):
         """The `(n,)` values whose gradient is the map. Only when `has_potential`."""
         raise NotImplementedError(f"{type(self).__name__} has no potential")
 
-    def potential_and_slope(
-        self, x: Tensor, condition: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Both without a graph, as searches need them. Override it if there is a faster way."""
-        with torch.enable_grad():
-            point = x.detach().requires_grad_()
-            values = self.potential(point, condition)
-            return values.detach(), torch.autograd.grad(values.sum(), point)[0]
+    def quick_conjugate(
+        self, y: Tensor, guess: Tensor, condition: Tensor | None, steps: int
+    ) -> Tensor | None:
+        """The held-out score's search for f*(y), if the map has a faster way to make it."""
+        return None
 
     def adapt(self, x: Tensor) -> None:
         """See a sample of the inputs once, before training."""

@@ -1,15 +1,57 @@
-"""SOAP's update of one weight in float32. In small operations it would hold the GIL."""
+"""SOAP's update of float32 weights, in one call, so that the GIL is passed only once."""
 
 from functools import partial
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from otmap.kernels.blas import product
 from otmap.kernels.compiler import loose_kernel
 
+_inner_kernel = partial(loose_kernel, no_cpython_wrapper=True)
+
+
+@intrinsic
+def _matrix(typing, address, rows, columns):  # type: ignore[no-untyped-def]
+    """The floats at an address. `numba.carray` would need numba's runtime."""
+    kind = types.float32[:, ::1]
+
+    def generate(context, builder, signature, values):  # type: ignore[no-untyped-def]
+        array, size = context.make_array(kind)(context, builder), values[2].type(4)
+        data = builder.inttoptr(values[0], array.data.type)
+        strides = [builder.mul(values[2], size), size]
+        context.populate_array(
+            array, data=data, shape=list(values[1:]), strides=strides, itemsize=size, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(types.int64, types.intp, types.intp), generate
+
 
 @loose_kernel
-def update_matrix(
+def update(table: np.ndarray, gradients: np.ndarray, spare: int, factors: np.ndarray) -> None:
+    """A row of `table` is a weight's rows and columns, then the addresses of it and of its state.
+
+    The state is in the order of `_update_matrix`, with 0 for none. `gradients` and `spare` are
+    addresses too.
+    """
+    for k in range(len(table)):
+        row = table[k]
+        n, m = row[0], row[1]
+        weight, gradient = _matrix(row[2], n, m), _matrix(gradients[k], n, m)
+        mean, square = _matrix(row[3], n, m), _matrix(row[4], n, m)
+        if row[5]:
+            left, right = _matrix(row[5], n, n), _matrix(row[6], m, m)
+            rows, columns = _matrix(row[7], n, n), _matrix(row[8], m, m)
+            own = _matrix(spare, 3 * n, m)
+            _update_matrix(weight, gradient, mean, square, left, right, rows, columns, own, factors)
+        else:
+            _update_plain(weight[0], gradient[0], mean[0], square[0], factors)
+
+
+@_inner_kernel
+def _update_matrix(
     weight: np.ndarray,
     gradient: np.ndarray,
     mean: np.ndarray,
@@ -23,7 +65,8 @@ def update_matrix(
 ) -> None:
     """`factors` are both betas, the rate, the weights' decay, and the statistics' decay or 0."""
     first, second, rate, kept, decay = factors[0], factors[1], factors[2], factors[3], factors[4]
-    one, half, turned, direction = np.float32(1), spare[0], spare[1], spare[2]
+    one, n = np.float32(1), len(weight)
+    half, turned, direction = spare[:n], spare[n : 2 * n], spare[2 * n :]
     for i in range(len(weight)):
         for j in range(weight.shape[1]):
             mean[i, j] += (one - first) * (gradient[i, j] - mean[i, j])
@@ -41,8 +84,8 @@ def update_matrix(
         product(columns, decay, gradient, True, gradient, False)
 
 
-@partial(loose_kernel, nogil=False)  # too short to be worth passing the GIL
-def update_plain(
+@_inner_kernel
+def _update_plain(
     weight: np.ndarray,
     gradient: np.ndarray,
     mean: np.ndarray,

@@ -14,6 +14,7 @@ from otmap.randomness import no_draws
 from otmap.training.checkpoint import Standing
 from otmap.training.context import Context
 from otmap.training.precondition import recentre
+from otmap.training.race import Lane
 from otmap.training.settings import Method, Monitor
 from otmap.training.stopping import Check, is_overfitting, kept_check
 from otmap.training.trainer import Outset, Trainer, diverged
@@ -68,11 +69,12 @@ def train(
     monitor: Monitor | None = None,
     salvage: bool = False,
     outset: Outset | None = None,
+    lane: Lane | None = None,
 ) -> Outcome:
     """Train one method. With a `scorer`, keep the weights that score best.
 
     With `salvage`, a run that diverges after a held-out check ends there, and is no error.
-    With an `outset`, it starts from another run's networks.
+    With an `outset`, it starts from another run's networks. In a `lane`, it ends once beaten.
     """
     with (
         seeded(context.seed, context.device),
@@ -100,9 +102,10 @@ def train(
             budget = replace(
                 budget, seconds=max(budget.seconds - (built - start), budget.seconds / 2)
             )
-        loop = _Loop(stage, trainer, standing, context, scorer, monitor)
+        loop = _Loop(stage, trainer, standing, context, scorer, monitor, lane or Lane())
         if not standing.checks:
             loop.check(0.0)
+        loop.lane.post(standing.checks)
         try:
             if method.recipe.steps:
                 loop.run(budget)
@@ -133,6 +136,7 @@ class _Loop:
     context: Context
     scorer: Scorer | None
     monitor: Monitor | None
+    lane: Lane
 
     def run(self, budget: Budget) -> None:
         trainer, standing, context = self.trainer, self.standing, self.context
@@ -188,12 +192,19 @@ class _Loop:
         due = standing.records // RECORDS_PER_CHECK > before // RECORDS_PER_CHECK
         if standing.finished or (due and self._can_afford_check(budget)):
             row |= self.check(progress)
-            standing.finished |= is_overfitting(standing.checks)
+            self.lane.post(standing.checks)
+            standing.finished = (
+                standing.finished or is_overfitting(standing.checks) or self._is_beaten()
+            )
         if self.monitor is not None:
             paused = perf_counter()
             row |= self.monitor(trainer.model(trainer.snapshot()))
             self.context.off_the_clock += perf_counter() - paused
         standing.history.append(row)
+
+    def _is_beaten(self) -> bool:
+        # A rival that Ctrl-C has stopped may not be where the unbroken run would have met it.
+        return self.lane.is_beaten() and not self.context.interrupted
 
     def _can_afford_check(self, budget: Budget) -> bool:
         standing = self.standing

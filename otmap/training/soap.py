@@ -5,7 +5,7 @@ other optimisers do not match on a CPU.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ _STATISTICS_DECAY = 0.95
 #: A larger matrix, like any vector, gets plain Adam: its eigenvectors would cost too much.
 _LARGEST_SIDE = 512
 
-_Update = Callable[[np.ndarray, np.ndarray], None]
+_STATE = ("mean", "square", "left", "right", "rows", "columns")
 
 
 class Soap(torch.optim.Optimizer):
@@ -28,12 +28,18 @@ class Soap(torch.optim.Optimizer):
         self, weights: Iterable[Tensor], lr: float, betas: tuple[float, float], weight_decay: float
     ) -> None:
         super().__init__(weights, {"lr": lr, "betas": betas, "weight_decay": weight_decay})
-        #: Each weight's update, which holds until its `square` is replaced.
-        self._compiled: dict[int, tuple[Tensor, _Update | None]] = {}
+        self._table: _Table | None = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """The inherited one imports torch's compiler, which costs seconds and 100 MB."""
         self.param_groups.append(self.defaults | param_group)
+
+    def warm_up(self) -> None:
+        """Load or compile the kernels, on weights of no account."""
+        spares = [self.param_groups[0]["params"][0].new_zeros(shape) for shape in ((2, 2), (2,))]
+        for spare in spares:
+            spare.grad = torch.ones_like(spare)
+        Soap(spares, 0.0, (0.5, 0.5), 0.0).step()
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
@@ -45,38 +51,63 @@ class Soap(torch.optim.Optimizer):
         factors = np.array(
             [first, second, rate, 1 - group["lr"] * group["weight_decay"], decay], "f4"
         )
-        for weight in group["params"]:
-            if not (state := self.state[weight]):
+        weights = group["params"]
+        states = [self.state[weight] for weight in weights]
+        for weight, state in zip(weights, states, strict=True):
+            if not state:
                 state.update(_initial_state(weight))
-            if self._compiled.get(id(weight), [None])[0] is not state["square"]:
-                self._compiled[id(weight)] = state["square"], _compiled_update(weight, state)
-            if (update := self._compiled[id(weight)][1]) is None:
+        if self._table is None or not self._table.describes(weights, states):
+            self._table = _Table(weights, states)
+        if not self._table.update([weight.grad for weight in weights], factors):
+            for weight, state in zip(weights, states, strict=True):
                 _update(group, rate, weight, weight.grad, **state)
-            else:
-                update(weight.grad.numpy(), factors)
-            if "left" in state and (count % _STEPS_PER_BASIS == 0 or count in _EARLY_BASES):
-                _change_basis(state)
+        if count % _STEPS_PER_BASIS == 0 or count in _EARLY_BASES:
+            for state in states:
+                if "left" in state:
+                    _change_basis(state)
+            self._table = None
 
     step.hooked = True  # type: ignore[attr-defined]  # or torch wraps it for its profiler
 
 
-def _compiled_update(weight: Tensor, state: dict[str, Tensor]) -> _Update | None:
-    """On views of the weight and its state, if the kernels can take those."""
-    if not (weight.is_cpu and weight.dtype == torch.float32 and weight.is_contiguous()):
-        return None
-    kernels, own = imported("otmap.kernels.soap"), weight.detach().numpy()
-    if "left" not in state:
-        own, mean, square = (
-            a.reshape(-1) for a in (own, state["mean"].numpy(), state["square"].numpy())
-        )
-        return lambda gradient, factors: kernels.update_plain(
-            own, gradient.reshape(-1), mean, square, factors
-        )
-    arrays = [
-        state[name].numpy() for name in ("mean", "square", "left", "right", "rows", "columns")
-    ]
-    spare = np.empty((3, *own.shape), np.float32)
-    return lambda gradient, factors: kernels.update_matrix(own, gradient, *arrays, spare, factors)
+class _Table:
+    """The weights and their states by address, if the kernel can take them all."""
+
+    def __init__(self, weights: Sequence[Tensor], states: Sequence[dict[str, Tensor]]) -> None:
+        # Views of its own keep the memory alive, whatever becomes of the originals.
+        self._held = [
+            [weight.detach(), *(state[name].detach() for name in _STATE if name in state)]
+            for weight, state in zip(weights, states, strict=True)
+        ]
+        self._marks = _marks(weights, states)
+        self._usable = all(_is_plain(tensor) for own in self._held for tensor in own)
+        self._rows = np.zeros((len(weights), 3 + len(_STATE)), np.int64)
+        for row, own in zip(self._rows, self._held if self._usable else (), strict=False):
+            row[:2] = own[0].shape if len(own) > 3 else (1, own[0].numel())
+            row[2 : 2 + len(own)] = [tensor.data_ptr() for tensor in own]
+        self._spare = np.empty(3 * min(self._rows[:, :2].prod(1).max(), _LARGEST_SIDE**2), "f4")
+
+    def describes(self, weights: Sequence[Tensor], states: Sequence[dict[str, Tensor]]) -> bool:
+        return not self._usable or self._marks == _marks(weights, states)
+
+    def update(self, gradients: Sequence[Tensor], factors: np.ndarray) -> bool:
+        """torch has seen to it that a gradient has its weight's shape, type and device."""
+        if self._usable:
+            plain = [gradient.contiguous() for gradient in gradients]
+            addresses = np.array([gradient.data_ptr() for gradient in plain], np.int64)
+            kernels = imported("otmap.kernels.soap")
+            kernels.update(self._rows, addresses, self._spare.ctypes.data, factors)
+        return self._usable
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return tensor.is_cpu and tensor.dtype == torch.float32 and tensor.is_contiguous()
+
+
+def _marks(weights: Sequence[Tensor], states: Sequence[dict[str, Tensor]]) -> list[int]:
+    """They change when a weight is moved, or a state is loaded."""
+    tensors = [*weights, *(state["square"] for state in states)]
+    return [tensor.data_ptr() for tensor in tensors if tensor.is_cpu]
 
 
 def _update(

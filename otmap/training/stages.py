@@ -14,6 +14,7 @@ from otmap.training.clock import Clock
 from otmap.training.context import Context
 from otmap.training.holdout import Fold
 from otmap.training.loop import Outcome, train
+from otmap.training.race import Lane
 from otmap.training.settings import Method, Monitor
 from otmap.training.stopping import lowest_check
 from otmap.workers import side_by_side
@@ -53,11 +54,15 @@ class Stages:
     def run(self, trials: Sequence[Trial], shares: Sequence[float], threads: int) -> list[Trial]:
         """Those of the trials that there was time for."""
         numbers = range(len(self.folds))
-        jobs = [
-            partial(self._train, trial, share, number, trial is trials[0])
-            for trial, share in zip(trials, shares, strict=True)
-            for number in numbers
-        ]
+        lanes: list[Lane] = []
+        jobs = []
+        for trial, share in zip(trials, shares, strict=True):
+            # Several folds are judged together, so only a single one is a race.
+            lanes.append(Lane(tuple(lanes) if len(numbers) == 1 else ()))
+            jobs += [
+                partial(self._in_lane, lanes[-1], trial, share, number, trial is trials[0])
+                for number in numbers
+            ]
         outcomes = iter(side_by_side(jobs, threads))
         for trial in trials:
             own = [next(outcomes) for _ in numbers]
@@ -66,7 +71,15 @@ class Stages:
                 trial.score, trial.best_at = _pooled_best(trial.outcomes)
         return [trial for trial in trials if trial.outcomes or trial.failure]
 
-    def _train(self, trial: Trial, share: float, number: int, is_default: bool) -> Outcome | None:
+    def _in_lane(self, lane: Lane, *job: Any) -> Outcome | None:
+        try:
+            return self._train(lane, *job)
+        finally:
+            lane.close()
+
+    def _train(
+        self, lane: Lane, trial: Trial, share: float, number: int, is_default: bool
+    ) -> Outcome | None:
         method, count, context = trial.method, len(self.folds), self.context
         budget = self.clock.budget(method, share)
         needed = is_default and not number
@@ -76,7 +89,15 @@ class Stages:
         train_on, scorer = self.folds[number].train, self.scorers[number]
         try:
             outcome = train(
-                stage, method, train_on, budget, context, scorer, self.monitor, self.several
+                stage,
+                method,
+                train_on,
+                budget,
+                context,
+                scorer,
+                self.monitor,
+                self.several,
+                lane=lane,
             )
         except TrainingError as error:
             if not self.several:

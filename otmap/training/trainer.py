@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from otmap.errors import DataError, PluginError, TrainingError
+from otmap.evaluation.conjugate import conjugate_value
 from otmap.interfaces.batch import Batch, Pair, Plan
 from otmap.interfaces.coupling import Coupling
 from otmap.interfaces.objective import Learner
@@ -126,12 +127,9 @@ class Trainer:
         if self.optimizer is not None and self.method.solver is None:
             self.method.objective.gradients(self.learner, batch)
         if self.learner.map.has_potential and not _has_running_statistics(self.learner):
-            self.learner.map.potential_and_slope(batch.x, batch.condition)
+            conjugate_value(self.learner.map, batch.x, batch.x, batch.condition, 1)
         if isinstance(self.optimizer, Soap):
-            spares = [batch.x.new_zeros(shape) for shape in ((2, 2), (2,))]
-            for spare in spares:
-                spare.grad = torch.ones_like(spare)
-            Soap(spares, 0.0, (0.5, 0.5), 0.0).step()
+            self.optimizer.warm_up()
         if self.method.solver is not None:
             self._solve((batch.x, batch.y))
 
@@ -187,7 +185,8 @@ class Trainer:
             with torch.no_grad():
                 pull = 1 / max(1.0, recipe.averaging * self.step)
                 torch._foreach_lerp_(self._averages, self._weights, pull)  # type: ignore[arg-type]
-        return torch.stack([loss for loss, _ in results]).mean()
+        losses = [loss for loss, _ in results]
+        return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
 
     def _eased(self) -> float:
         """A new optimiser's first steps would jolt networks that are already trained."""

@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from otmap.runs import plan_run
 from otmap.samples.labels import marked
 from otmap.toolkit import energy_distance
 from otmap.training.checkpoint import Checkpoint, Standing
+from otmap.training.race import Lane
 from otmap.training.selection import gaussian_model
 from otmap.training.stopping import Check, is_overfitting, kept_check
 from otmap.training.trainer import Trainer
@@ -118,7 +120,7 @@ def test_a_resumed_run_remembers_which_checks_tie(rng, tmp_path):
     [
         (2, 2000, 1, True),
         (2, 20_000, 1, False),
-        (16, 20_000, 1, False),
+        (16, 20_000, 1, True),
         (64, 20_000, 1, True),
         (16, 100_000, 1, False),
         (16, 100_000, 10, True),
@@ -186,3 +188,40 @@ def test_quantile_mapping_gets_no_credit_for_spikes_that_every_map_is_given(rng)
     assert "came closer than quantile" in transport.info["selection"]["reason"]
     by_rank = otmap.fit(x, y, "quantile", diagnose=False)
     assert energy_distance(transport(x), y) < energy_distance(by_rank(x), y)
+
+
+@pytest.mark.parametrize(
+    ("values", "dropped"),
+    [
+        pytest.param([0, -6, -6.1, -6.2], True, id="far behind, and slow"),
+        pytest.param([0, -2, -4, -6.2], False, id="far behind, but fast"),
+        pytest.param([0, -9.8, -9.9, -9.9], False, id="behind by its noise"),
+    ],
+)
+def test_a_candidate_is_dropped_once_it_cannot_win(values, dropped):
+    rival = Lane()
+    lane = Lane([rival])
+    lane.post([Check(k / 6, score(value, own=0.1)) for k, value in enumerate(values)])
+    ahead = [Check(k / 6, score(value)) for k, value in enumerate([0, -9, -9.5, -10, -50])]
+    rival.post(ahead[:2])
+    with ThreadPoolExecutor(1) as pool:
+        answer = pool.submit(lane.is_beaten)  # which waits, and looks no further than its own place
+        rival.post(ahead)
+        assert answer.result() == dropped
+
+
+def test_a_race_ends_alike_on_any_number_of_cores():
+    class Race(Auto):
+        def candidates(self, task):
+            return [Candidate("gaussian"), Candidate("semidual"), Candidate(Idle())]
+
+    class Idle(SemiDual):
+        def recipe(self, task):
+            return replace(super().recipe(task), learning_rate=1e-7)
+
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(10_000, 2)), rng.exponential(size=(10_000, 2))
+    fits = [otmap.fit(x, y, Race(), steps=120, threads=n, diagnose=False) for n in (1, 3)]
+    for fit in fits:
+        assert [trial["steps"] for trial in fit.info["selection"]["tried"]] == [0, 120, 40]
+    assert np.array_equal(*(fit(x[:50]) for fit in fits))

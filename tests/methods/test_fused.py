@@ -1,11 +1,15 @@
 """The compiled kernels against autograd."""
 
+import copy
+
 import pytest
 import torch
 
 from otmap import Batch, Learner, Pair, Task
+from otmap.evaluation.conjugate import conjugate_value
 from otmap.randomness import seeded
 from otmap.registry import create
+from otmap.training.soap import Soap
 from otmap_plugins.objectives.semidual import SemiDual
 
 
@@ -39,11 +43,11 @@ def test_the_written_out_gradients_are_autograds(arch, dim, conditions, monkeypa
     with seeded(0):
         learner, batch = prepared(arch, dim, conditions, objective := SemiDual(refine=2))
     loss, gradients = objective.gradients(learner, batch)
-    fast = learner.map.potential_and_slope(batch.x, batch.condition)
+    search = learner.map, batch.y.repeat(3, 1), batch.x.repeat(3, 1)
+    search += (batch.condition.repeat(3, 1) if conditions else None, 6)
+    quick = conjugate_value(*search)
     learner.map.fusable = False
-    torch.testing.assert_close(
-        fast, learner.map.potential_and_slope(batch.x, batch.condition), rtol=1e-4, atol=1e-4
-    )
+    torch.testing.assert_close(quick, conjugate_value(*search), rtol=1e-3, atol=1e-3)
     expected = objective.loss(learner, batch)
     torch.testing.assert_close(loss, expected, rtol=1e-4, atol=1e-4)
     by_autograd = torch.autograd.grad(expected, list(learner.parameters()), materialize_grads=True)
@@ -59,3 +63,18 @@ def test_another_network_or_loss_goes_through_autograd():
 
     for arch, objective in (("resnet[form=gradient]", SemiDual()), ("icnn", Changed())):
         assert objective.gradients(*prepared(arch, 2, 0, objective)) is None
+
+
+def test_the_compiled_optimiser_steps_as_the_plain_one_does():
+    def trained(kind):
+        generator = torch.Generator().manual_seed(0)
+        weights = [torch.ones(shape, dtype=kind) for shape in ((5, 3), (4,), (600, 2), (), (1, 6))]
+        optimizer = Soap(weights, 0.01, (0.7, 0.99), 0.1)
+        for _ in range(3):  # until the first change of basis, whose signs are arbitrary
+            for weight in weights:
+                weight.grad = torch.randn(weight.shape, generator=generator).to(kind)
+            optimizer.step()
+            optimizer.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+        return [weight.double() for weight in weights]
+
+    torch.testing.assert_close(trained(torch.float32), trained(torch.float64), rtol=1e-5, atol=0)

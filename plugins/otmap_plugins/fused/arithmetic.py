@@ -1,13 +1,17 @@
 """Activations in single precision, in forms that vectorise."""
 
+from functools import partial
+
 import numpy as np
 
 from otmap.toolkit import loose_kernel
 
 F = np.float32
+#: One that only other kernels call. A wrapper for Python would take most of its time to compile.
+inner_kernel = partial(loose_kernel, no_cpython_wrapper=True)
 
 
-@loose_kernel
+@inner_kernel
 def _decay(t: F) -> F:
     """exp(-t) for t of 0 or more, and no less than 1e-8. Unlike the library's, it vectorises."""
     s = (t if t < F(18) else F(18)) * F(-1 / 32)
@@ -18,7 +22,7 @@ def _decay(t: F) -> F:
     return root
 
 
-@loose_kernel
+@inner_kernel
 def gelu(values: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray) -> None:
     """In place, with both derivatives. The error function is Abramowitz and Stegun's 7.1.26."""
     for i in range(len(values)):
@@ -33,7 +37,7 @@ def gelu(values: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray) -> None
             curvatures[i, j] = density * (F(2) - z * z)
 
 
-@loose_kernel
+@inner_kernel
 def celu(values: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray) -> None:
     for i in range(len(values)):
         for j in range(values.shape[1]):
@@ -43,7 +47,7 @@ def celu(values: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray) -> None
             curvatures[i, j] = grown if z <= 0 else F(0)
 
 
-@loose_kernel
+@inner_kernel
 def sine_and_cosine(angle: F) -> tuple[F, F]:
     """From the series of the half angle, which vectorise."""
     half = angle * F(0.5) - F(np.pi) * F(np.floor(angle * F(0.5 / np.pi) + F(0.5)))

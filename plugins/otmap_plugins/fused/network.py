@@ -11,24 +11,16 @@ import torch
 
 from otmap import Map
 from otmap_plugins.fused.arithmetic import F
-from otmap_plugins.fused.passes import (
-    Trace,
-    Weights,
-    add_gradients,
-    add_slope_gradients,
-    backward,
-    climb,
-    forward,
-    potential,
-)
+from otmap_plugins.fused.passes import Trace, Weights
+from otmap_plugins.fused.searches import conjugates
 
-#: Points that a pass takes at a time when it need keep no trace, so that it stays in the cache.
-_ROWS = 512
+#: Points that search side by side. The last ones to end leave the other places idle.
+_SEARCHERS = 64
 _scratch = threading.local()
 _VIEWS: WeakKeyDictionary[Map, tuple[int, dict[str, np.ndarray]]] = WeakKeyDictionary()
 
 
-def _trace(weights: Weights, rows: int, slot: str) -> Trace:
+def trace_for(weights: Weights, rows: int, slot: str = "passing") -> Trace:
     """Room that this thread reuses: fresh pages would cost as much as the pass."""
     (depth, width), inputs = weights.biases.shape, weights.direct.shape[2]
     kept = vars(_scratch).get(slot)
@@ -48,11 +40,6 @@ def _identity(dim: int) -> np.ndarray:
     return np.eye(dim, dtype=F)
 
 
-@cache
-def _ones(rows: int) -> np.ndarray:
-    return np.ones((rows, 1), F)
-
-
 def _arrays_of(network: Map) -> dict[str, np.ndarray]:
     """Views of the parameters, which an optimiser changes in place."""
     first = next(network.parameters())
@@ -67,7 +54,7 @@ class Fused:
 
     def __init__(self, network: Any) -> None:
         self._own = own = _arrays_of(network)
-        self._constant: Any = F(0)
+        self.constant: Any = F(0)
         self._gain, dim = network.gain.numpy(), network.dim
         self._outer = self._gain[:, None] * self._gain / F(dim**0.5)
         self._convex, identity = network.convex, _identity(dim)
@@ -90,7 +77,7 @@ class Fused:
             biases, direct, squared = [own[f"body.{k}.bias"] for k in self._layers], [first], []
             self._scale = F(0.2 * dim**0.5) if network.has_potential else self._gain
             head = own["head.weight"] * self._scale.reshape(-1, 1)
-            self._constant, frequencies = (
+            self.constant, frequencies = (
                 own["head.bias"] * self._scale,
                 network.frequencies.numpy(),
             )
@@ -105,81 +92,25 @@ class Fused:
             np.array(squared, F).reshape(-1, width, inputs),
             *map(np.ascontiguousarray, (head, quadratic, linear, self._gain, frequencies)),
         )
-        self._sums: Weights | None = None
-        self._by_constant: Any = 0
 
-    @property
-    def sums(self) -> Weights:
-        """The gradients so far."""
-        if self._sums is None:
-            self._sums = Weights(*(np.zeros(each.shape, F) for each in self.weights))
-        return self._sums
+    def zeros(self) -> Weights:
+        """For a kernel to add gradients to."""
+        return Weights(*(np.zeros(each.shape, F) for each in self.weights))
 
-    def potential(
-        self, x: np.ndarray, condition: np.ndarray, slot: str = "passing"
-    ) -> tuple[np.ndarray, np.ndarray, Trace]:
-        """The values, the gradients, and a trace that lasts until `slot` is used again."""
-        trace, values, images = (
-            _trace(self.weights, len(x), slot),
-            np.empty(len(x), F),
-            np.empty_like(x),
-        )
-        potential(self.weights, trace, x, condition, _ones(len(x)), values, images)
-        return values + self._constant, images, trace
-
-    def climbed(
-        self, y: np.ndarray, guess: np.ndarray, condition: np.ndarray, box: np.ndarray, steps: int
+    def conjugates(
+        self, y: np.ndarray, guess: np.ndarray, condition: np.ndarray, steps: int
     ) -> np.ndarray:
-        """As `otmap.toolkit.conjugate_point`."""
-        trace, room = _trace(self.weights, len(y), "passing"), np.zeros((4, *y.shape), F)
-        room[0], values = guess, np.empty(len(y), F)
-        climb(self.weights, trace, y, condition, box, steps, _ones(len(y)), values, room)
-        return room[0]
+        """As `otmap.evaluation.conjugate.conjugate_value`."""
+        few, out = _SEARCHERS, np.empty(len(y), F)
+        shapes = (4, few, y.shape[1]), (few, condition.shape[1]), (3, few)
+        room = *(np.zeros(shape, F) for shape in shapes), np.zeros((2, few), np.int64)
+        trace, ones = trace_for(self.weights, few, "searching"), np.ones((few, 1), F)
+        conjugates(self.weights, trace, y, guess, condition, steps, ones, *room, out)
+        return out - self.constant
 
-    def on_tensors(
-        self, x: torch.Tensor, condition: torch.Tensor | None
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        points, given = as_arrays(x, condition)
-        parts = [
-            self.potential(points[k : k + _ROWS], given[k : k + _ROWS])[:2]
-            for k in range(0, len(points), _ROWS)
-        ]
-        values, images = (
-            torch.from_numpy(np.concatenate(each)) for each in zip(*parts, strict=True)
-        )
-        return values, images
-
-    def add_potential(
-        self, trace: Trace, x: np.ndarray, shares: np.ndarray, directions: np.ndarray | None = None
-    ) -> None:
-        """Add the gradient of the sum of shares * f(x) + directions . grad f(x)."""
-        sums, pulled, more = self.sums, x * (shares[:, None] / 2), trace.deltas[:0]
-        sums.linear[:] += shares @ x
-        if directions is not None:
-            along = _trace(self.weights, len(x), "along")
-            add_slope_gradients(self.weights, trace, directions, along, sums)
-            pulled, more = pulled + directions, along.deltas
-            sums.linear[:] += directions.sum(0)
-        add_gradients(self.weights, trace, sums, shares.reshape(-1, 1), shares, more)
-        sums.quadratic[:] += pulled.T @ x
-        self._by_constant += shares.sum(keepdims=True)
-
-    def moved(self, x: np.ndarray, condition: np.ndarray, slot: str) -> tuple[np.ndarray, Trace]:
-        """Of a network in displacement form."""
-        trace = _trace(self.weights, len(x), slot)
-        forward(self.weights, trace, x, condition)
-        return trace.hidden[-1] @ self.weights.head.T + self._constant + x, trace
-
-    def add_moved(self, trace: Trace, pulls: np.ndarray) -> None:
-        """Add the gradient of the sum of `pulls` times the moved points."""
-        backward(self.weights, trace, pulls, False)
-        ones, none = _ones(len(pulls))[:, 0], trace.deltas[:0]
-        add_gradients(self.weights, trace, self.sums, pulls, ones, none)
-        self._by_constant += pulls.sum(0)
-
-    def gradients(self) -> list[np.ndarray]:
+    def gradients(self, sums: Weights, by_constant: np.ndarray) -> list[np.ndarray]:
         """In the order of the network's parameters."""
-        sums, own, dim = self.sums, self._own, len(self._gain)
+        own, dim = self._own, len(self._gain)
         both, found = sums.quadratic + sums.quadratic.T, {}
         if self._convex:
             found = {"root": self._outer * (both @ self._root), "shift": sums.linear * self._gain}
@@ -194,7 +125,7 @@ class Fused:
         ):
             found |= {f"body.{k}.weight": weight, f"body.{k}.bias": bias}
         found["head.weight"] = sums.head * self._scale.reshape(-1, 1)
-        found["head.bias"] = self._by_constant * self._scale
+        found["head.bias"] = by_constant * self._scale
         found["quadratic.weight"] = self._outer * both / 2
         found["quadratic.bias"] = sums.linear * self._gain / F(2 * dim**0.5)
         return [found[name] for name in own]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otmap.toolkit import loose_kernel, product
-from otmap_plugins.fused.arithmetic import F, celu, gelu, sine_and_cosine
+from otmap.toolkit import product
+from otmap_plugins.fused.arithmetic import F, celu, gelu, inner_kernel, sine_and_cosine
 
 
 class Weights(NamedTuple):
@@ -43,7 +43,7 @@ class Trace(NamedTuple):
     spare: np.ndarray
 
 
-@loose_kernel
+@inner_kernel
 def forward(w: Weights, t: Trace, x: np.ndarray, condition: np.ndarray) -> None:
     n, dim, waves = len(x), x.shape[1], w.frequencies.shape[1]
     plain = dim + condition.shape[1]
@@ -78,9 +78,9 @@ def forward(w: Weights, t: Trace, x: np.ndarray, condition: np.ndarray) -> None:
             gelu(z, t.slopes[layer], t.curvatures[layer])
 
 
-@loose_kernel
-def backward(w: Weights, t: Trace, outer: np.ndarray, to_inputs: bool) -> None:
-    """The derivatives of the sum of `outer` times the head's output."""
+@inner_kernel
+def backward(w: Weights, t: Trace, outer: np.ndarray, inputs: int) -> None:
+    """The derivatives of the sum of `outer` times the head's output; with `inputs`, theirs too."""
     top = len(w.biases) - 1
     product(t.deltas[top], 0, outer, False, w.head, False)
     kept = F(0)
@@ -92,15 +92,15 @@ def backward(w: Weights, t: Trace, outer: np.ndarray, to_inputs: bool) -> None:
                 delta[i, j] *= slope[i, j]
         if layer:
             product(t.deltas[layer - 1], 0, delta, False, w.mixes[layer - 1], False)
-        if to_inputs and layer < len(w.direct):
+        if inputs and layer < len(w.direct):
             product(t.pulls, kept, delta, False, w.direct[layer], False)
             kept = F(1)
-        if to_inputs and len(w.squared):
+        if inputs and len(w.squared):
             _set_products(t.spare, delta, t.roots[layer], F(2))
             product(t.pulls, 1, t.spare, False, w.squared[layer], False)
 
 
-@loose_kernel
+@inner_kernel
 def potential(
     w: Weights,
     t: Trace,
@@ -112,7 +112,7 @@ def potential(
 ) -> None:
     """Write the potential's values and gradients."""
     forward(w, t, x, condition)
-    backward(w, t, ones, x.shape[1] > 0)
+    backward(w, t, ones, x.shape[1])
     product(images, 0, x, False, w.quadratic, False)
     dim, waves, last = x.shape[1], w.frequencies.shape[1], t.hidden[len(w.biases) - 1]
     plain = dim + condition.shape[1]
@@ -133,38 +133,37 @@ def potential(
             images[i, d] += total * w.gain[d]
 
 
-@loose_kernel
-def climb(
+@inner_kernel
+def displaced(
     w: Weights,
     t: Trace,
-    y: np.ndarray,
+    constant: np.ndarray,
+    x: np.ndarray,
     condition: np.ndarray,
-    box: np.ndarray,
-    steps: int,
-    ones: np.ndarray,
-    values: np.ndarray,
-    room: np.ndarray,
+    images: np.ndarray,
 ) -> None:
-    """Move `room[0]` toward the peaks of x.y - f(x). The rest of `room` starts as zeros."""
-    x, images, step, slope, dim = room[0], room[1], room[2], room[3], y.shape[1]
-    for number in range(steps + 1):
-        if number:
-            potential(w, t, x, condition, ones, values, images)
-        for i in range(len(x)):
-            along = across = size = F(0)
-            for d in range(dim if number else 0):
-                new = y[i, d] - images[i, d]
-                change, slope[i, d] = slope[i, d] - new, new
-                along, across = along + step[i, d] * change, across + change * change
-                size += new * new
-            secant = min(max(along / across, F(0.005)), F(4)) if along > 0 else F(1)
-            length = min(F(0.5) if number == 1 else secant, F(np.sqrt(dim / size)))
-            for d in range(dim):
-                new = min(max(x[i, d] + length * slope[i, d], box[0, d]), box[1, d])
-                step[i, d], x[i, d] = new - x[i, d], new
+    """Write the images under a network in displacement form."""
+    forward(w, t, x, condition)
+    for i in range(len(x)):
+        for d in range(x.shape[1]):
+            images[i, d] = x[i, d] + constant[d]
+    product(images, 1, t.hidden[len(w.biases) - 1], False, w.head, True)
 
 
-@loose_kernel
+@inner_kernel
+def add_plain_gradients(
+    sums: Weights, x: np.ndarray, shares: np.ndarray, directions: np.ndarray, spare: np.ndarray
+) -> None:
+    """Those of a potential's quadratic and linear terms. `directions` may have no rows."""
+    for i in range(len(x)):
+        for d in range(x.shape[1]):
+            along = directions[i, d] if len(directions) else F(0)
+            sums.linear[d] += shares[i] * x[i, d] + along
+            spare[i, d] = F(0.5) * shares[i] * x[i, d] + along
+    product(sums.quadratic, 1, spare, True, x, False)
+
+
+@inner_kernel
 def add_gradients(
     w: Weights, t: Trace, sums: Weights, outer: np.ndarray, shares: np.ndarray, more: np.ndarray
 ) -> None:
@@ -188,7 +187,7 @@ def add_gradients(
             product(sums.squared[layer], 1, t.spare, True, t.inputs, False)
 
 
-@loose_kernel
+@inner_kernel
 def add_slope_gradients(
     w: Weights, t: Trace, directions: np.ndarray, along: Trace, sums: Weights
 ) -> None:
@@ -235,14 +234,14 @@ def add_slope_gradients(
         _add_products(along.deltas[layer - 1], t.spare, t.slopes[layer - 1], F(1))
 
 
-@loose_kernel
+@inner_kernel
 def _set_products(out: np.ndarray, a: np.ndarray, b: np.ndarray, factor: F) -> None:
     for i in range(len(out)):
         for j in range(out.shape[1]):
             out[i, j] = factor * a[i, j] * b[i, j]
 
 
-@loose_kernel
+@inner_kernel
 def _add_products(out: np.ndarray, a: np.ndarray, b: np.ndarray, factor: F) -> None:
     for i in range(len(out)):
         for j in range(out.shape[1]):

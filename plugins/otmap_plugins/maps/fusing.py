@@ -1,5 +1,6 @@
 """Let a network's searches run on the compiled kernels."""
 
+import torch
 from torch import Tensor
 
 from otmap import Map
@@ -14,8 +15,11 @@ class Fusable(Map):
 
     fusable = False
 
-    def potential_and_slope(
-        self, x: Tensor, condition: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        fast = self.has_potential and imported("otmap_plugins.fused.network").fused(self, x)
-        return fast.on_tensors(x, condition) if fast else super().potential_and_slope(x, condition)
+    def quick_conjugate(
+        self, y: Tensor, guess: Tensor, condition: Tensor | None, steps: int
+    ) -> Tensor | None:
+        kernels = imported("otmap_plugins.fused.network")
+        if not (fast := self.has_potential and kernels.fused(self, y)):
+            return None
+        (targets, given), starts = kernels.as_arrays(y, condition), kernels.as_arrays(guess, None)
+        return torch.from_numpy(fast.conjugates(targets, starts[0], given, steps))

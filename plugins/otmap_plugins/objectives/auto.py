@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from otmap import Candidate, Estimator, Task
 from otmap.errors import require
 
@@ -12,8 +10,6 @@ _DPOT_DIMENSIONS = 3
 #: Points from which a convex network is too stiff to win, in those dimensions and in more. The
 #: held-out score barely sees that stiffness, so it would win by chance.
 _TOO_MANY_FOR_CONVEX = (10_000, 50_000)
-#: Between those two, it takes this many points for each dimension.
-_PER_DIMENSION = 700
 
 
 class Auto(Estimator):
@@ -35,9 +31,7 @@ class Auto(Estimator):
             tried.append(Candidate("dpot"))
             convex = task.samples < _TOO_MANY_FOR_CONVEX[0]
         else:
-            convex = task.samples_per_pair < np.clip(
-                _PER_DIMENSION * task.dim, *_TOO_MANY_FOR_CONVEX
-            )
+            convex = task.samples_per_pair < _TOO_MANY_FOR_CONVEX[1]
         if convex:
             tried.append(Candidate("semidual[convex=true]"))
         return [*tried[: 1 + self.networks], Candidate("quantile")]

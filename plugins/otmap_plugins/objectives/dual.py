@@ -24,7 +24,7 @@ def potential_and_image(
 def dual_recipe(task: Task, convex: bool = False) -> Recipe:
     """A `convex` network overfits later, so it may train for longer."""
     if task.pairs == 1:
-        batches, batch_size = 2 if task.samples >= 10_000 else 1, 256
+        batches, batch_size = 2 if task.samples >= (50_000 if convex else 10_000) else 1, 256
     else:
         batches, batch_size = 4, 256 if task.samples >= 10_000 else 128
     # More passes than this only overfit.

@@ -1,7 +1,6 @@
 """The semi-dual problem, with an amortised conjugate (Amos, 2023)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -94,13 +93,13 @@ class SemiDual(Objective):
             return None
         blur, (refine, twice) = self._blur(learner), self._search(learner, len(batch.y))
         x, condition = kernels.as_arrays(batch.x, batch.condition)
-        x, y = _blurred(x, blur), _blurred(kernels.as_arrays(batch.y, None)[0], blur)
-        box = learner.get_buffer("box").numpy()
+        y, box = kernels.as_arrays(batch.y, None)[0], learner.get_buffer("box").numpy()
         with np.errstate(all="ignore"):  # the loop looks for a loss that is not finite
             loss, gradients = imported("otmap_plugins.fused.semidual").semidual_gradients(
-                *networks, x, y, condition, box, refine, _ANCHORS, twice, _SHORTFALL_WEIGHT
+                *networks, x, y, condition, box, blur, refine, _ANCHORS, twice, _SHORTFALL_WEIGHT
             )
-        return torch.from_numpy(np.array(loss, np.float32)), list(map(torch.from_numpy, gradients))
+            value = torch.from_numpy(np.array(loss, np.float32))
+        return value, list(map(torch.from_numpy, gradients))
 
     def _search(self, learner: Learner, rows: int) -> tuple[int, int]:
         """Its steps, and the targets for which it also starts at an anchor."""
@@ -140,14 +139,9 @@ class SemiDual(Objective):
 _WRITTEN_OUT = SemiDual.loss
 
 
-def _blurred(points: Any, blur: float) -> Any:
+def _blurred(points: Tensor, blur: float) -> Tensor:
     """Add differences of other points as noise, in a way that keeps the mean and covariance."""
     if not blur:
         return points
-    join, kept = (
-        np.concatenate if isinstance(points, np.ndarray) else torch.cat,
-        (1 - blur**2) ** 0.5,
-    )
-    earlier = join([points[-2:], points])
-    noise = (earlier[1:-1] - earlier[:-2]) * (blur / 2**0.5)
-    return kept * points + (1 - kept) * points.mean(0) + noise
+    noise = points.roll(1, 0) - points.roll(2, 0)
+    return points.mean(0).lerp(points, (1 - blur**2) ** 0.5).add_(noise, alpha=blur / 2**0.5)
