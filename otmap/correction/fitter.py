@@ -58,12 +58,14 @@ class Fitter:
             self.coordinates.check_domain(torch.from_numpy(points), f"the batch '{name}'", columns)
 
     def rounds(self, names: Sequence[str], first: str | None) -> list[list[str]]:
-        sketches = {name: self.encoded(self.batches[name].points[:SKETCH_ROWS]) for name in names}
-        spread = (
-            np.vstack(list(sketches.values())).std(0) if self.choices.scale == "standard" else 1
-        )
-        spread = np.where(spread, spread, 1)
-        return joining_order({name: each / spread for name, each in sketches.items()}, first)
+        sketches = self.comparable([self.batches[name].points[:SKETCH_ROWS] for name in names])
+        return joining_order(dict(zip(names, sketches, strict=True)), first)
+
+    def comparable(self, samples: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """On the scale of the cost."""
+        samples = list(map(self.encoded, samples))
+        spread = np.vstack(samples).std(0) if self.choices.scale == "standard" else 1
+        return [each / np.where(spread, spread, 1) for each in samples]
 
     def encoded(self, points: np.ndarray) -> np.ndarray:
         return self.coordinates.transformed(torch.from_numpy(points)).numpy()

@@ -6,28 +6,32 @@ with more cells than any member has, and with shares that are nearer the usual o
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from otmap.correction.batches import Cells
 from otmap.correction.fitter import ROUGH_ROWS, Fitter, Maps, moved, unshared
 
 #: A batch that none of this many others is like leads no group. So many of those end the search.
 _PROBES, _LONERS = 2, 2
+#: The two ways to the anchor must agree to this share of its spread, for this share of the cells.
+_NEAR, _MOST_CELLS, _COMPARED_ROWS = 0.25, 0.8, 1000
 
 
-def set_apart(fitter: Fitter, maps: Maps) -> list[str]:
-    """The batches that a group may help. Labels need none, and wholly other shapes gain nothing."""
+def set_apart(fitter: Fitter, maps: Maps) -> Maps:
+    """The maps that a group may improve. Labels need none, and unlike shapes gain nothing."""
     batches = fitter.batches
-    return [
-        name
+    return {
+        name: maps[name]
         for name in sorted(maps)
         if maps[name].info.get("shapes") == "similar"
         and not (batches.is_small(name) or (batches[name].labels != "").any())
-    ]
+    }
 
 
-def through_groups(fitter: Fitter, names: Sequence[str], anchor: Cells, maps: Maps) -> Maps:
-    """Final maps for those of `names` that form groups. `maps` are other final ones."""
+def through_groups(fitter: Fitter, apart: Maps, anchor: Cells, maps: Maps) -> Maps:
+    """Final maps for those of `apart` that form groups. `maps` are other final ones."""
     found: Maps = {}
-    for leader, to_leader in _groups(fitter, names):
+    for leader, to_leader in _groups(fitter, apart):
         pool, title = _pooled(fitter, fitter.batches[leader], to_leader), f"{leader} and its like"
         bridge = fitter.fit_cells("pooling", title, pool, _pooled(fitter, anchor, _alike(maps)))
         # A member's diagnosis cannot see the bridge, so that must pass its own.
@@ -40,21 +44,31 @@ def through_groups(fitter: Fitter, names: Sequence[str], anchor: Cells, maps: Ma
     return found
 
 
-def _groups(fitter: Fitter, names: Sequence[str]) -> Iterator[tuple[str, Maps]]:
+def _groups(fitter: Fitter, apart: Maps) -> Iterator[tuple[str, Maps]]:
     """Each group's most central batch, and the maps of the others to it."""
-    loners = 0
+    names, loners = list(apart), 0
     while len(names) > 1 and loners < _LONERS:
         leader, *others = (name for some in fitter.rounds(names, None) for name in some)
-        maps = _alike(_toward(fitter, leader, others[:_PROBES]))
+        maps = _members(fitter, leader, others[:_PROBES], apart)
         if maps:
-            maps |= _alike(_toward(fitter, leader, others[_PROBES:]))
+            maps |= _members(fitter, leader, others[_PROBES:], apart)
             yield leader, maps
         loners += not maps
         names = [name for name in others if name not in maps]
 
 
-def _toward(fitter: Fitter, leader: str, names: Sequence[str]) -> Maps:
-    return fitter.fit("grouping", names, fitter.batches[leader], ROUGH_ROWS, diagnose=False)
+def _members(fitter: Fitter, leader: str, names: Sequence[str], apart: Maps) -> Maps:
+    """Other populations may have the same shapes. Their own maps take those somewhere else."""
+    maps = fitter.fit("grouping", names, fitter.batches[leader], ROUGH_ROWS, diagnose=False)
+
+    def agrees(name: str) -> bool:
+        cells = fitter.batches[name][:_COMPARED_ROWS]
+        ways = moved(apart[name], cells), moved(apart[leader], moved(maps[name], cells))
+        direct, by_leader = fitter.comparable([way.points for way in ways])
+        near = np.square(direct - by_leader).sum(1) <= _NEAR**2 * direct.var(0).sum()
+        return bool(near.mean() >= _MOST_CELLS)
+
+    return {name: maps[name] for name in filter(agrees, _alike(maps))}
 
 
 def _alike(maps: Maps) -> Maps:

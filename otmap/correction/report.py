@@ -20,6 +20,8 @@ from otmap.transport.batch_map import BatchMap
 
 _ROWS, _ROWS_IN_ALL = 3000, 60_000
 _MOST_MARKERS, _MARKERS_A_ROW, _NAMED_BATCHES = 120, 4, 24
+#: Of a batch's unnamed populations that have a counterpart, the rest are summed.
+_POPULATIONS = 8
 
 #: Each batch's points on the scale of the fit, before and after.
 _Samples = Mapping[str, tuple[np.ndarray, np.ndarray]]
@@ -46,10 +48,12 @@ def write_report(
     anchor = scaled(result.anchor.numpy()[:_ROWS])
     rows = [row for row in summary(result) if row["batch"] in samples]
     goal = "their barycenter" if result.reference is None else f"the batch {result.reference}"
+    if (scale := str(coordinates.transform)) != "none":
+        goal += f" on the scale {scale}"
     parts = [
-        f"<p>{len(rows)} batches, mapped to {escape(goal)} on the scale "
-        f"{escape(str(coordinates.transform))}. The pictures show the cells that were learnt on; "
-        "the verdicts rest on cells that were held out. Click a heading to sort.</p>",
+        f"<p>{len(rows)} batches, mapped to {escape(goal)}. The pictures show the cells that were "
+        "learnt on; the verdicts rest on cells that were held out. Click a heading to "
+        "sort.</p>",
         _overview(rows),
         image(_together(samples, anchor), "All batches on the leading principal components"),
         "<h2>Markers</h2>",
@@ -141,11 +145,15 @@ def _batch(
             _text("yes" if each["counterpart"] else "no"),
         ]
         for number, each in enumerate(populations, 1)
+        if number <= _POPULATIONS or not _is_plain(each)
     ]
+    if rest := list(filter(_is_plain, populations[_POPULATIONS:])):
+        sums = (_figure(sum(each[side] for each in rest), ".1%") for side in ("source", "target"))
+        lines.append([_text(f"{len(rest)} smaller"), *sums, _text("yes")])
     other, verdict = "in the reference", row["verdict"]
     if row.get("group"):
         other = "in its group"
-        verdict += f" It went to the reference with its like, as one: {', '.join(row['group'])}."
+        verdict += f" These batches are alike, and were matched as one: {', '.join(row['group'])}."
     shares = table(["population", "in this batch", other, "counterpart"], lines)
     care = "" if row["passed"] else " class=care"
     return [
@@ -153,6 +161,10 @@ def _batch(
         f"<div class=gallery>{image(encoded(figure), 'The reference is grey')}",
         f"<div>{shares if lines else ''}</div></div></section>",
     ]
+
+
+def _is_plain(population: Mapping[str, Any]) -> bool:
+    return population["counterpart"] and not population["label"]
 
 
 def _plane(anchor: np.ndarray) -> Any:

@@ -7,6 +7,8 @@ from otmap import Map, Recipe, Task
 from otmap_plugins.objectives.recipes import network_options
 
 _LEAST_STEPS, _MOST_STEPS_UNTIMED = 250, 1500
+#: Up to here a convex network does as well on one batch a step as on two.
+_STEADY_DIMENSIONS = 12
 
 
 def potential_and_image(
@@ -24,7 +26,8 @@ def potential_and_image(
 def dual_recipe(task: Task, convex: bool = False) -> Recipe:
     """A `convex` network overfits later, so it may train for longer."""
     if task.pairs == 1:
-        batches, batch_size = 2 if task.samples >= (50_000 if convex else 10_000) else 1, 256
+        steady = convex and task.dim <= _STEADY_DIMENSIONS
+        batches, batch_size = 2 if task.samples >= (50_000 if steady else 10_000) else 1, 256
     else:
         batches, batch_size = 4, 256 if task.samples >= 10_000 else 128
     # More passes than this only overfit.
