@@ -50,10 +50,12 @@ def fit_batch(job: dict[str, Any]) -> dict[str, Any]:
     x, x_labels, y, y_labels, *origins = (
         np.load(io.BytesIO(base64.b64decode(each))) for each in job["arrays"]
     )
+    if paired := any(np.array_equal(np.sort(x, 0), np.sort(each, 0)) for each in origins):
+        x, x_labels = origins[0], y_labels  # the anchor is this batch's own cells
     own, theirs = (set(labels.tolist()) - {""} for labels in (x_labels, y_labels))
     source = Sample("batch", x, labels=x_labels if own else None)
     target = Sample("reference", y, labels=y_labels if theirs & (own or theirs) else None)
-    settings = Settings(**job["settings"], device="cpu", threads=1, progress=False)
+    settings = Settings(**job["settings"], device="cpu", threads=1, progress=False, paired=paired)
     with quiet(), seeded(settings.seed), single_threaded_kernels():
         data = prepare(source, target, **job["data"])
         places = (data.coordinates.encode(torch.from_numpy(each)) for each in origins)

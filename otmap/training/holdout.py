@@ -31,7 +31,9 @@ def has_plenty(pairs: Sequence[Pair]) -> bool:
     return sum(min(len(pair.x), len(pair.y)) for pair in pairs) >= PLENTY
 
 
-def make_folds(pairs: Sequence[Pair], seed: int, cross_validate: bool) -> list[Fold]:
+def make_folds(
+    pairs: Sequence[Pair], seed: int, cross_validate: bool, paired: bool = False
+) -> list[Fold]:
     """Splits with disjoint held-out parts; none when the data is too small for any."""
     share = 0.1 if has_plenty(pairs) else 1 / _MOST_FOLDS
     most = max(_MOST_HELD_OUT // len(pairs), 100)
@@ -47,7 +49,7 @@ def make_folds(pairs: Sequence[Pair], seed: int, cross_validate: bool) -> list[F
                 fold.train.append(pair)
                 continue
             x = _split(len(pair.x), number, share, most, seed)
-            y = _split(len(pair.y), number, share, most, seed + 1)
+            y = _split(len(pair.y), number, share, most, seed + (not paired))
             fold.train.append(subset(pair, (x[0], y[0])))
             fold.held_out.append(subset(pair, (x[1], y[1])))
             fold.places.append(place)

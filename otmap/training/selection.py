@@ -64,7 +64,9 @@ def select(
     scored = several or (first.recipe.early_stopping and first.recipe.steps > 0)
     hurried = settings.time is not None and first.task.dim > _WIDE
     several_folds = scored and settings.effort == "full" and not hurried
-    folds = make_folds(pairs, settings.seed, several_folds) if scored or settings.diagnose else []
+    folds = []
+    if scored or settings.diagnose:
+        folds = make_folds(pairs, settings.seed, several_folds, settings.paired)
     if not folds:
         budget = Clock(settings, context, 1.0, spent, first.task).budget(first, 1.0)
         outcome = train(first.name, first, pairs, budget, context, monitor=monitor)

@@ -57,6 +57,8 @@ class Settings:
     #: takes one look for populations.
     effort: Literal["full", "brief", "rough"] = "full"
     fresh: bool = False
+    #: Row i of the target is row i of the source, moved. So the same rows are held out of both.
+    paired: bool = False
 
     def __post_init__(self) -> None:
         hint = did_you_mean(str(self.preset), PRESETS)

@@ -111,6 +111,12 @@ def test_damage_gives_only_clear_errors(name, tmp_path, read, shift, request):
     assert refused
 
 
+def test_a_declared_header_length_is_not_believed(tmp_path, read, bounded_memory):
+    (path := tmp_path / "a.npy").write_bytes(b"\x93NUMPY\x02\x00\xff\xff\xff\x7f{'descr'")
+    with pytest.raises(OtmapError, match="shorter than it says"):
+        read(path)
+
+
 def test_a_truncated_anndata_file(tmp_path, read):
     pytest.importorskip("anndata").AnnData(POINTS).write_h5ad(path := tmp_path / "a.h5ad")
     path.write_bytes(path.read_bytes()[:-900])

@@ -15,6 +15,7 @@ import pyarrow as pa
 from numpy.lib import format as npy
 
 from otmap.errors import DataError, FileError, did_you_mean
+from otmap.host import quiet
 from otmap.io.tables.numbers import is_numeric_type, storage_type
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import (
@@ -185,16 +186,17 @@ def _column(values: np.ndarray) -> pa.Array:
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     major, _ = npy.read_magic(file)
-    if major < 3:
-        read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
-        return read(file, _MOST_HEADER_BYTES)
     if major > 3:
         raise NotImplementedError(f"version {major} of the format")
-    # Version 3 differs only in being UTF-8, and NumPy has no public reader for it.
-    text = file.read(min(int.from_bytes(file.read(4), "little"), _MOST_HEADER_BYTES)).decode()
-    escaped = text.encode("ascii", "backslashreplace")
-    header = io.BytesIO(len(escaped).to_bytes(4, "little") + escaped)
-    return npy.read_array_header_2_0(header, len(escaped))
+    # NumPy would allocate whatever length is declared, and has no public reader for UTF-8.
+    length = int.from_bytes(file.read(2 if major == 1 else 4), "little")
+    text = file.read(min(length, _MOST_HEADER_BYTES))
+    if len(text) < length:
+        raise EOFError("the header is shorter than it says")
+    text = text.decode().encode("ascii", "backslashreplace") if major == 3 else text
+    with quiet():  # about headers from Python 2
+        header = io.BytesIO(len(text).to_bytes(4, "little") + text)
+        return npy.read_array_header_2_0(header, len(text))
 
 
 def _write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:

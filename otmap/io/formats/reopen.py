@@ -69,7 +69,11 @@ def _fcs(path: Path) -> None:
     """FlowIO reads only the keywords, since it would load the events whole."""
     _exhaust(open_table(path, ReadOptions(compensate=False)).chunks())
     with suppress(MissingExtraError), path.open("rb") as file:
-        extra("flowio", "fcs", path).FlowData(file, only_text=True, nextdata_offset=0)
+        flowio = extra("flowio", "fcs", path)
+        try:
+            flowio.FlowData(file, only_text=True, nextdata_offset=0)
+        except (KeyError, ValueError) as error:
+            raise ValueError(f"FlowIO cannot make out the input's keywords, at {error}") from error
 
 
 _OPENERS: dict[str, Callable[[Path], object]] = {

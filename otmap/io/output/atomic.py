@@ -32,10 +32,12 @@ def check_output(
 
 
 @contextmanager
-def atomic_output(path: PathLike, check: Callable[[Path], object] | None = None) -> Iterator[Path]:
+def atomic_output(
+    path: PathLike, check: Callable[[Path], object] | None = None, source: PathLike | None = None
+) -> Iterator[Path]:
     """Yield a temporary file with the same suffix, which replaces `path` if the block succeeds.
 
-    `check` opens the finished file. If it raises, nothing is replaced.
+    `check` opens the finished file. If it raises, nothing is replaced, and `source` is named.
     """
     path = Path(path)
     temporary = None
@@ -49,7 +51,7 @@ def atomic_output(path: PathLike, check: Callable[[Path], object] | None = None)
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         if check is not None:
-            _check_opens(check, temporary, path)
+            _check_opens(check, temporary, path, source)
         temporary.replace(final)
     except OSError as error:
         raise _cannot_write(path, error) from error
@@ -59,13 +61,16 @@ def atomic_output(path: PathLike, check: Callable[[Path], object] | None = None)
                 temporary.unlink()
 
 
-def _check_opens(check: Callable[[Path], object], temporary: Path, path: Path) -> None:
+def _check_opens(
+    check: Callable[[Path], object], temporary: Path, path: Path, source: PathLike | None
+) -> None:
     try:
         check(temporary)
     except Exception as error:
         cause = str(error).replace(str(temporary), str(path)).strip().partition("\n")[0]
+        new = f"The new {path}" + (f", made from {source}," if source else "")
         raise FileError(
-            f"The new {path} would not open again ({cause or type(error).__name__}), so nothing "
+            f"{new} would not open again ({cause or type(error).__name__}), so nothing "
             "was changed. Write the output in another format."
         ) from error
 
