@@ -13,7 +13,7 @@ from otmap.transport.transport_map import TransportMap
 
 CHANNELS = ["red", "green", "blue"]
 DEFAULT_OBJECTIVE = "semidual"
-_DEFAULT_ARCH, _DEFAULT_STEPS = "mlp[form=gradient,fourier=0]", 450
+_DEFAULT_ARCH, _DEFAULT_STEPS = "mlp[form=gradient,fourier=0]", 700
 #: Colours to learn on: for the default steps, and for a budget of the user's.
 _FEW_COLORS, _COLORS = 32_000, 200_000
 _PIXELS_PER_COLOR = 10

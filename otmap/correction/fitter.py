@@ -91,10 +91,16 @@ class Fitter:
         quick = all(map(self.batches.is_small, names))
         return self._runner.fit(stage, {name: partial(of, name) for name in names}, quick)
 
-    def fit_cells(self, stage: str, name: str, cells: Cells, anchor: Cells) -> TransportMap:
-        """A map for cells that are no one batch's."""
-        job = partial(self._request, cells, anchor, self.rows, self._settings(False))
-        return self._runner.fit(stage, {name: job})[name]
+    def fit_cells(self, stage: str, name: str, cells: Cells, anchor: Cells, count: int) -> Maps:
+        """So many maps, each from its own seed, for cells that are no one batch's."""
+        settings = self._settings(False)
+        jobs = {
+            f"{name}, {k + 1}": partial(
+                self._request, cells, anchor, self.rows, settings | {"seed": settings["seed"] ^ k}
+            )
+            for k in range(count)
+        }
+        return self._runner.fit(stage, jobs)
 
     def _settings(self, small: bool) -> dict[str, Any]:
         choices = self.choices

@@ -13,6 +13,8 @@ from otmap.correction.fitter import ROUGH_ROWS, Fitter, Maps, moved, unshared
 
 #: A batch that none of this many others is like leads no group. So many of those end the search.
 _PROBES, _LONERS = 2, 2
+#: Maps of a pool whose median is taken. Between unlike shapes, each sets a few gaps elsewhere.
+_BRIDGES = 4
 #: The two ways to the anchor must agree to this share of its spread, for this share of the cells.
 _NEAR, _MOST_CELLS, _COMPARED_ROWS = 0.25, 0.8, 1000
 
@@ -33,12 +35,16 @@ def through_groups(fitter: Fitter, apart: Maps, anchor: Cells, maps: Maps) -> Ma
     found: Maps = {}
     for leader, to_leader in _groups(fitter, apart):
         pool, title = _pooled(fitter, fitter.batches[leader], to_leader), f"{leader} and its like"
-        bridge = fitter.fit_cells("pooling", title, pool, _pooled(fitter, anchor, _alike(maps)))
-        # A member's diagnosis cannot see the bridge, so that must pass its own.
-        if bridge.diagnosis is None or not bridge.diagnosis.passed:
+        goal = _pooled(fitter, anchor, _alike(maps))
+        tried = fitter.fit_cells("pooling", title, pool, goal, _BRIDGES).values()
+        # A member's diagnosis cannot see the bridges, so they must pass their own.
+        bridges = [each for each in tried if each.diagnosis and each.diagnosis.passed]
+        if len(bridges) < _BRIDGES / 2:
             continue
-        members, pool = sorted([leader, *to_leader]), pool[~unshared(bridge, pool)]
-        for name, transport in fitter.final(members, moved(bridge, pool), pool).items():
+        pool = pool[np.mean([unshared(each, pool) for each in bridges], axis=0) <= 0.5]
+        places = pool.at(np.median([moved(each, pool).points for each in bridges], axis=0))
+        members = sorted([leader, *to_leader])
+        for name, transport in fitter.final(members, places, pool).items():
             transport.info["group"] = members
             found[name] = transport
     return found

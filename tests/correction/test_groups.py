@@ -41,12 +41,13 @@ def test_another_laboratory_is_matched_as_one(laboratories, reference):
 
 def test_a_group_whose_own_map_fails_is_not_hidden_behind_its_members(laboratories, monkeypatch):
     def rejected(*given, fit_cells=Fitter.fit_cells):
-        bridges.append(bridge := fit_cells(*given))
-        bridge.info["diagnosis"]["flags"] = ["mismatch"]
-        return bridge
+        bridges.extend((maps := fit_cells(*given)).values())
+        for bridge in bridges[1:]:
+            bridge.info["diagnosis"]["flags"] = ["mismatch"]
+        return maps
 
     bridges = []
     monkeypatch.setattr(Fitter, "fit_cells", rejected)
     maps = otmap.correct(*laboratories[:2], "A", **QUICK)[1]
-    assert len(bridges) == 1
+    assert len(bridges) == 4
     assert not any("group" in maps[name].info for name in "BCD")
