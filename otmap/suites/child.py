@@ -1,5 +1,7 @@
 """The program of a worker process: a cell in, a record out, one line of JSON each."""
 
+import ctypes
+import gc
 import json
 import os
 import signal
@@ -28,6 +30,14 @@ def serve(name: str) -> None:
         work = from_json(json.loads(lines.get()))
         record = execute(work, name) if isinstance(work, Cell) else run_job(work, name)
         print(json.dumps(record, default=float), file=replies, flush=True)
+        _give_memory_back()
+
+
+def _give_memory_back() -> None:
+    """A fit leaves cycles that hold large arrays, and glibc keeps the holes between those."""
+    gc.collect()
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def _listen(requests: TextIO, lines: SimpleQueue[str]) -> None:
