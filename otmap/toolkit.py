@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from otmap.host import pot as pot
     from otmap.interfaces.clouds import check_memory as check_memory
     from otmap.kernels.blas import product as product
+    from otmap.kernels.compiler import inner_kernel as inner_kernel
     from otmap.kernels.compiler import kernel as kernel
     from otmap.kernels.compiler import loose_kernel as loose_kernel
     from otmap.limits import MAX_DIMENSIONS as MAX_DIMENSIONS
@@ -32,7 +33,7 @@ else:
             "otmap.evaluation.distances": ["energy_distance", "sliced_w2"],
             "otmap.interfaces.clouds": ["check_memory"],
             "otmap.kernels.blas": ["product"],
-            "otmap.kernels.compiler": ["kernel", "loose_kernel"],
+            "otmap.kernels.compiler": ["inner_kernel", "kernel", "loose_kernel"],
             "otmap.limits": ["MAX_DIMENSIONS"],
             "otmap.host": ["imported", "pot"],
             "otmap.progress": ["ProgressBar"],

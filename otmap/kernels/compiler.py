@@ -39,6 +39,11 @@ def loose_kernel(function: Callable[..., Any], **more: Any) -> Any:
     return kernel(function, fastmath={"reassoc", "contract", "nsz"}, **more)
 
 
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """A loose kernel that only kernels may call, which spares compiling a wrapper for Python."""
+    return loose_kernel(function, no_cpython_wrapper=True)
+
+
 def _kernel_folder(source: Path) -> str | None:
     """Kernels may call those of their top package's own subpackage, and these here."""
     folder = source.parent

@@ -1,15 +1,11 @@
 """SOAP's update of float32 weights, in one call, so that the GIL is passed only once."""
 
-from functools import partial
-
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
 from otmap.kernels.blas import product
-from otmap.kernels.compiler import loose_kernel
-
-_inner_kernel = partial(loose_kernel, no_cpython_wrapper=True)
+from otmap.kernels.compiler import inner_kernel, loose_kernel
 
 
 @intrinsic
@@ -50,7 +46,7 @@ def update(table: np.ndarray, gradients: np.ndarray, spare: int, factors: np.nda
             _update_plain(weight[0], gradient[0], mean[0], square[0], factors)
 
 
-@_inner_kernel
+@inner_kernel
 def _update_matrix(
     weight: np.ndarray,
     gradient: np.ndarray,
@@ -84,7 +80,7 @@ def _update_matrix(
         product(columns, decay, gradient, True, gradient, False)
 
 
-@_inner_kernel
+@inner_kernel
 def _update_plain(
     weight: np.ndarray,
     gradient: np.ndarray,

@@ -46,7 +46,9 @@ def test_the_written_out_gradients_are_autograds(arch, dim, conditions, monkeypa
     search = learner.map, batch.y.repeat(3, 1), batch.x.repeat(3, 1)
     search += (batch.condition.repeat(3, 1) if conditions else None, 6)
     quick = conjugate_value(*search)
+    at_start = conjugate_value(*search[:-1], 1)  # the potential and its slope, before any step
     learner.map.fusable = False
+    torch.testing.assert_close(at_start, conjugate_value(*search[:-1], 1), rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(quick, conjugate_value(*search), rtol=1e-3, atol=1e-3)
     expected = objective.loss(learner, batch)
     torch.testing.assert_close(loss, expected, rtol=1e-4, atol=1e-4)

@@ -1,14 +1,10 @@
 """Activations in single precision, in forms that vectorise."""
 
-from functools import partial
-
 import numpy as np
 
-from otmap.toolkit import loose_kernel
+from otmap.toolkit import inner_kernel
 
 F = np.float32
-#: One that only other kernels call. A wrapper for Python would take most of its time to compile.
-inner_kernel = partial(loose_kernel, no_cpython_wrapper=True)
 
 
 @inner_kernel

@@ -20,7 +20,7 @@ _scratch = threading.local()
 _VIEWS: WeakKeyDictionary[Map, tuple[int, dict[str, np.ndarray]]] = WeakKeyDictionary()
 
 
-def trace_for(weights: Weights, rows: int, slot: str = "passing") -> Trace:
+def trace_for(weights: Weights, rows: int, slot: str) -> Trace:
     """Room that this thread reuses: fresh pages would cost as much as the pass."""
     (depth, width), inputs = weights.biases.shape, weights.direct.shape[2]
     kept = vars(_scratch).get(slot)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otmap.toolkit import product
-from otmap_plugins.fused.arithmetic import F, celu, gelu, inner_kernel, sine_and_cosine
+from otmap.toolkit import inner_kernel, product
+from otmap_plugins.fused.arithmetic import F, celu, gelu, sine_and_cosine
 
 
 class Weights(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from otmap.toolkit import loose_kernel
-from otmap_plugins.fused.arithmetic import F, inner_kernel
+from otmap.toolkit import inner_kernel, loose_kernel
+from otmap_plugins.fused.arithmetic import F
 from otmap_plugins.fused.passes import Trace, Weights, potential
 
 

@@ -5,8 +5,8 @@ They are one kernel, because a thread that has to wait for the GIL can lose as l
 
 import numpy as np
 
-from otmap.toolkit import loose_kernel, product
-from otmap_plugins.fused.arithmetic import F, inner_kernel
+from otmap.toolkit import inner_kernel, loose_kernel, product
+from otmap_plugins.fused.arithmetic import F
 from otmap_plugins.fused.network import Fused, trace_for
 from otmap_plugins.fused.passes import (
     Trace,
@@ -36,7 +36,8 @@ def semidual_gradients(
 ) -> tuple[float, list[np.ndarray]]:
     """The first `twice` targets are also searched from their anchors."""
     (n, dim), f, g = y.shape, network.weights, guesser.weights
-    traces = *(trace_for(f, n, slot) for slot in ("source", "peak", "along")), trace_for(f, twice)
+    slots = {"source": n, "peak": n, "along": n, "rivals": twice}
+    traces = tuple(trace_for(f, rows, slot) for slot, rows in slots.items())
     sums, guess_sums, by_constant = network.zeros(), guesser.zeros(), np.zeros(dim, F)
     lines = np.empty((6, n), F)
     loss = _loss(

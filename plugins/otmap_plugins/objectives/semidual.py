@@ -98,7 +98,7 @@ class SemiDual(Objective):
             loss, gradients = imported("otmap_plugins.fused.semidual").semidual_gradients(
                 *networks, x, y, condition, box, blur, refine, _ANCHORS, twice, _SHORTFALL_WEIGHT
             )
-            value = torch.from_numpy(np.array(loss, np.float32))
+        value = torch.from_numpy(np.array(loss, np.float32))
         return value, list(map(torch.from_numpy, gradients))
 
     def _search(self, learner: Learner, rows: int) -> tuple[int, int]:
