@@ -13,10 +13,14 @@ if TYPE_CHECKING:
     from otmap.host import imported as imported
     from otmap.host import pot as pot
     from otmap.interfaces.clouds import check_memory as check_memory
+    from otmap.kernels.blas import matrix_at as matrix_at
     from otmap.kernels.blas import product as product
     from otmap.kernels.compiler import inner_kernel as inner_kernel
     from otmap.kernels.compiler import kernel as kernel
     from otmap.kernels.compiler import loose_kernel as loose_kernel
+    from otmap.kernels.waiting import TURN as TURN
+    from otmap.kernels.waiting import await_turn as await_turn
+    from otmap.kernels.waiting import yield_turn as yield_turn
     from otmap.limits import MAX_DIMENSIONS as MAX_DIMENSIONS
     from otmap.progress import ProgressBar as ProgressBar
     from otmap.samples.knots import broken_line as broken_line
@@ -32,8 +36,9 @@ else:
             "otmap.evaluation.conjugate": ["conjugate_point"],
             "otmap.evaluation.distances": ["energy_distance", "sliced_w2"],
             "otmap.interfaces.clouds": ["check_memory"],
-            "otmap.kernels.blas": ["product"],
+            "otmap.kernels.blas": ["matrix_at", "product"],
             "otmap.kernels.compiler": ["inner_kernel", "kernel", "loose_kernel"],
+            "otmap.kernels.waiting": ["TURN", "await_turn", "yield_turn"],
             "otmap.limits": ["MAX_DIMENSIONS"],
             "otmap.host": ["imported", "pot"],
             "otmap.progress": ["ProgressBar"],

@@ -78,10 +78,10 @@ class Objective(Configurable, ABC):
     def loss(self, learner: Learner, batch: Batch) -> Tensor:
         """The scalar that all of the learner's networks descend. Detach what must not move."""
 
-    def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Sequence[Tensor]] | None:
-        """Optional: the loss and its gradient for each parameter, by a faster way than autograd.
+    def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Tensor] | None:
+        """Optional: the loss and its gradient, by a faster way than autograd.
 
-        It must draw no random numbers.
+        The gradient is flat, with the trainable parameters in order. Draw no random numbers.
         """
         return None
 

@@ -1,4 +1,4 @@
-"""A matrix product that kernels can call without allocating."""
+"""Matrices for kernels, which cannot allocate: their product, and a view of one by address."""
 
 from llvmlite import binding, ir
 from numba import types
@@ -38,3 +38,20 @@ def product(typing, out, keep, a, turn_a, b, turn_b):  # type: ignore[no-untyped
 
     matrix = types.float32[:, ::1]
     return types.void(matrix, types.float32, matrix, types.boolean, matrix, types.boolean), generate
+
+
+@intrinsic
+def matrix_at(typing, address, rows, columns):  # type: ignore[no-untyped-def]
+    """The floats at an address. `numba.carray` would need numba's runtime."""
+    kind = types.float32[:, ::1]
+
+    def generate(context, builder, signature, values):  # type: ignore[no-untyped-def]
+        array, size = context.make_array(kind)(context, builder), values[2].type(4)
+        data = builder.inttoptr(values[0], array.data.type)
+        strides = [builder.mul(values[2], size), size]
+        context.populate_array(
+            array, data=data, shape=list(values[1:]), strides=strides, itemsize=size, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(types.int64, types.intp, types.intp), generate

@@ -1,49 +1,36 @@
 """SOAP's update of float32 weights, in one call, so that the GIL is passed only once."""
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from otmap.kernels.blas import product
+from otmap.kernels.blas import matrix_at, product
 from otmap.kernels.compiler import inner_kernel, loose_kernel
-
-
-@intrinsic
-def _matrix(typing, address, rows, columns):  # type: ignore[no-untyped-def]
-    """The floats at an address. `numba.carray` would need numba's runtime."""
-    kind = types.float32[:, ::1]
-
-    def generate(context, builder, signature, values):  # type: ignore[no-untyped-def]
-        array, size = context.make_array(kind)(context, builder), values[2].type(4)
-        data = builder.inttoptr(values[0], array.data.type)
-        strides = [builder.mul(values[2], size), size]
-        context.populate_array(
-            array, data=data, shape=list(values[1:]), strides=strides, itemsize=size, meminfo=None
-        )
-        return array._getvalue()
-
-    return kind(types.int64, types.intp, types.intp), generate
+from otmap.kernels.waiting import TURN as TURN
+from otmap.kernels.waiting import await_turn, yield_turn
 
 
 @loose_kernel
-def update(table: np.ndarray, gradients: np.ndarray, spare: int, factors: np.ndarray) -> None:
+def update(
+    table: np.ndarray, gradients: np.ndarray, spare: int, factors: np.ndarray, turn: np.ndarray
+) -> None:
     """A row of `table` is a weight's rows and columns, then the addresses of it and of its state.
 
     The state is in the order of `_update_matrix`, with 0 for none. `gradients` and `spare` are
     addresses too.
     """
+    yield_turn(turn)
     for k in range(len(table)):
         row = table[k]
         n, m = row[0], row[1]
-        weight, gradient = _matrix(row[2], n, m), _matrix(gradients[k], n, m)
-        mean, square = _matrix(row[3], n, m), _matrix(row[4], n, m)
+        weight, gradient = matrix_at(row[2], n, m), matrix_at(gradients[k], n, m)
+        mean, square = matrix_at(row[3], n, m), matrix_at(row[4], n, m)
         if row[5]:
-            left, right = _matrix(row[5], n, n), _matrix(row[6], m, m)
-            rows, columns = _matrix(row[7], n, n), _matrix(row[8], m, m)
-            own = _matrix(spare, 3 * n, m)
+            left, right = matrix_at(row[5], n, n), matrix_at(row[6], m, m)
+            rows, columns = matrix_at(row[7], n, n), matrix_at(row[8], m, m)
+            own = matrix_at(spare, 3 * n, m)
             _update_matrix(weight, gradient, mean, square, left, right, rows, columns, own, factors)
         else:
             _update_plain(weight[0], gradient[0], mean[0], square[0], factors)
+    await_turn(turn)
 
 
 @inner_kernel

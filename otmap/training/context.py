@@ -41,6 +41,15 @@ class Context:
         finally:
             self.stages.discard(name)
 
+    @contextmanager
+    def waiting(self, name: str) -> Iterator[None]:
+        """Leave a stage's core to the others."""
+        self.stages.discard(name)
+        try:
+            yield
+        finally:
+            self.stages.add(name)
+
     def now(self) -> float:
         """The clock that budgets run on."""
         return perf_counter() - self.off_the_clock

@@ -204,7 +204,8 @@ class _Loop:
 
     def _is_beaten(self) -> bool:
         # A rival that Ctrl-C has stopped may not be where the unbroken run would have met it.
-        return self.lane.is_beaten() and not self.context.interrupted
+        with self.context.waiting(self.stage):
+            return self.lane.is_beaten() and not self.context.interrupted
 
     def _can_afford_check(self, budget: Budget) -> bool:
         standing = self.standing

@@ -96,7 +96,7 @@ class _Table:
             plain = [gradient.contiguous() for gradient in gradients]
             addresses = np.array([gradient.data_ptr() for gradient in plain], np.int64)
             kernels = imported("otmap.kernels.soap")
-            kernels.update(self._rows, addresses, self._spare.ctypes.data, factors)
+            kernels.update(self._rows, addresses, self._spare.ctypes.data, factors, kernels.TURN)
         return self._usable
 
 

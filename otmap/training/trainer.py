@@ -92,6 +92,7 @@ class Trainer:
         self._stream = first if supply is None else FreshStream(stream_of, length)
         self._batches: list[Batch] = []
         self._draws_nothing: bool | None = None
+        self._compiled = False
 
         self.learner = Learner(method.new_network(), method.task, method.solver)
         objective.build(self.learner)
@@ -111,6 +112,9 @@ class Trainer:
             self.averaged = copy.deepcopy(self.learner, {id(method.solver): method.solver})
         self._weights = [p for p in self.learner.parameters() if p.requires_grad]
         self._averages = [p for p in self.averaged.parameters() if p.requires_grad]
+        sizes = [weight.numel() for weight in self._weights]
+        self._gradient = torch.empty(sum(sizes), dtype=torch.float32, device=device)
+        self._parts = list(map(Tensor.view_as, self._gradient.split(sizes), self._weights))
         self.optimizer = self._new_optimizer() if recipe.steps else None
         if device.type == "mps":  # which aborts when two threads touch it
             workers.keep_serial("forward")
@@ -161,23 +165,21 @@ class Trainer:
         self.learner.progress = progress
         # A network or a subclass may draw all the same, which the first step shows.
         before = generator().get_state() if self._draws_nothing is None else None
-        results = self.workers.map("gradients", self._gradients, self._batches)
+        results = self.workers.map("gradients", self._gradients, self._batches, self._compiled)
         if before is not None:
             unchanged = torch.equal(before, generator().get_state())
             self._draws_nothing = unchanged and not self.method.objective.draws
         with no_draws():
             return self._descend(results, learning_rate(self.method.recipe, self.step, progress))
 
-    def _descend(self, results: Sequence[tuple[Tensor, Sequence[Tensor]]], rate: float) -> Tensor:
+    def _descend(self, results: Sequence[tuple[Tensor, Tensor]], rate: float) -> Tensor:
         assert self.optimizer is not None
         recipe = self.method.recipe
-        totals = list(results[0][1])
-        for _, gradients in results[1:]:
-            totals = list(torch._foreach_add(totals, list(gradients)))
-        if len(results) > 1:
-            torch._foreach_div_(totals, len(results))
-        for weight, total in zip(self._weights, totals, strict=True):
-            weight.grad = total.contiguous()
+        self._gradient.copy_(results[0][1])
+        for count, (_, gradient) in enumerate(results[1:], 2):
+            self._gradient.lerp_(gradient, 1 / count)
+        for weight, part in zip(self._weights, self._parts, strict=True):
+            weight.grad = part
         self.optimizer.param_groups[0]["lr"] = rate * self._eased()
         self.optimizer.step()
         self.step += 1
@@ -231,10 +233,11 @@ class Trainer:
             raise diverged(self.method, self.step) from error
 
     @torch.enable_grad()
-    def _gradients(self, batch: Batch) -> tuple[Tensor, Sequence[Tensor]]:
+    def _gradients(self, batch: Batch) -> tuple[Tensor, Tensor]:
         with no_draws():
             found = self.method.objective.gradients(self.learner, batch)
         if found is not None:
+            self._compiled = True
             return found
         with no_draws() if self._draws_nothing else nullcontext():
             loss = self.method.objective.loss(self.learner, batch)
@@ -243,7 +246,9 @@ class Trainer:
                 f"The loss of '{self.method.name}' must be a scalar tensor that depends on the "
                 "networks' parameters."
             )
-        return loss.detach(), torch.autograd.grad(loss, self._weights, materialize_grads=True)
+        parts = torch.autograd.grad(loss, self._weights, materialize_grads=True)
+        with no_draws():
+            return loss.detach(), torch.cat([part.reshape(-1) for part in parts])
 
 
 def _thinned(points: Tensor, rows: int) -> Tensor:

@@ -42,7 +42,7 @@ def prepared(arch, dim, conditions, objective):
 def test_the_written_out_gradients_are_autograds(arch, dim, conditions, monkeypatch):
     with seeded(0):
         learner, batch = prepared(arch, dim, conditions, objective := SemiDual(refine=2))
-    loss, gradients = objective.gradients(learner, batch)
+    loss, gradient = objective.gradients(learner, batch)
     search = learner.map, batch.y.repeat(3, 1), batch.x.repeat(3, 1)
     search += (batch.condition.repeat(3, 1) if conditions else None, 6)
     quick = conjugate_value(*search)
@@ -53,9 +53,9 @@ def test_the_written_out_gradients_are_autograds(arch, dim, conditions, monkeypa
     expected = objective.loss(learner, batch)
     torch.testing.assert_close(loss, expected, rtol=1e-4, atol=1e-4)
     by_autograd = torch.autograd.grad(expected, list(learner.parameters()), materialize_grads=True)
-    for own, other in zip(gradients, by_autograd, strict=True):
-        assert own.shape == other.shape
-        assert (own - other).norm() <= 1e-3 * other.norm() + 1e-6
+    parts = gradient.split([each.numel() for each in by_autograd])
+    for own, other in zip(parts, by_autograd, strict=True):
+        assert (own - other.flatten()).norm() <= 1e-3 * other.norm() + 1e-6
 
 
 def test_another_network_or_loss_goes_through_autograd():

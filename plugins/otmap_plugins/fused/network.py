@@ -1,8 +1,7 @@
-"""A built-in network's weights in the kernels' form, and their gradients back in its own."""
+"""A built-in network in the kernels' form."""
 
 import math
 import threading
-from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,13 +10,13 @@ import torch
 
 from otmap import Map
 from otmap_plugins.fused.arithmetic import F
+from otmap_plugins.fused.packing import Packing
 from otmap_plugins.fused.passes import Trace, Weights
 from otmap_plugins.fused.searches import conjugates
 
 #: Points that search side by side. The last ones to end leave the other places idle.
 _SEARCHERS = 64
 _scratch = threading.local()
-_VIEWS: WeakKeyDictionary[Map, tuple[int, dict[str, np.ndarray]]] = WeakKeyDictionary()
 
 
 def trace_for(weights: Weights, rows: int, slot: str) -> Trace:
@@ -35,110 +34,106 @@ def trace_for(weights: Weights, rows: int, slot: str) -> Trace:
     return kept[1]
 
 
-@cache
-def _identity(dim: int) -> np.ndarray:
-    return np.eye(dim, dtype=F)
+#: An array's shape, the parameters that fill it in order, and what they are multiplied by.
+_Slot = tuple[tuple[int, ...], list[str], Any]
 
 
-def _arrays_of(network: Map) -> dict[str, np.ndarray]:
-    """Views of the parameters, which an optimiser changes in place."""
-    first = next(network.parameters())
-    if (known := _VIEWS.get(network)) is None or known[0] != first.data_ptr():
-        views = {name: p.detach().numpy() for name, p in network.named_parameters()}
-        known = _VIEWS[network] = first.data_ptr(), views
-    return known[1]
+def _slots(network: Any, own: dict[str, np.ndarray]) -> dict[str, _Slot]:
+    gain, dim = network.gain.numpy(), network.dim
+    outer = gain[:, None] * gain / dim**0.5
+    if network.convex:
+        layers = range(len(network.quadratics))
+        *mixes, head = (f"mixes.{k}" for k in layers)
+        biases, direct, squared = (
+            [f"quadratics.{k}.{name}" for k in layers]
+            for name in ("affine.bias", "affine.weight", "factors.0.weight")
+        )
+        bend, linear, constant, scale, slope = ["root"], ["shift"], [], np.ones(1), gain
+    else:
+        layers = range(0, len(network.body), 2)
+        first, *mixes = (f"body.{k}.weight" for k in layers)
+        biases, direct, squared = [f"body.{k}.bias" for k in layers], [first], []
+        head, constant, slope = "head.weight", ["head.bias"], gain / (2 * dim**0.5)
+        bend, linear, scale = ["quadratic.weight"], ["quadratic.bias"], np.array([0.2 * dim**0.5])
+        if not network.has_potential:
+            bend, linear, scale, outer, slope = [], [], gain, outer[:0, :0], slope[:0]
+    width, inputs = own[direct[0]].shape
+    return {
+        "mixes": ((len(mixes), width, width), mixes, 1),
+        "biases": ((len(biases), width), biases, 1),
+        "direct": ((len(direct), width, inputs), direct, 1),
+        "squared": ((len(squared), width, inputs), squared, 1),
+        "head": (own[head].shape, [head], scale[:, None]),
+        "quadratic": (outer.shape, [], 0),
+        "linear": (slope.shape, linear, slope),
+        "constant": (scale.shape, constant, scale),
+        "bend": (outer.shape, bend, outer),
+    }
 
 
 class Fused:
-    """The network as it is now. Points are float32, and a missing condition has no columns."""
+    """One thread's view of a network. Points are float32, and no condition has no columns."""
 
     def __init__(self, network: Any) -> None:
-        self._own = own = _arrays_of(network)
-        self.constant: Any = F(0)
-        self._gain, dim = network.gain.numpy(), network.dim
-        self._outer = self._gain[:, None] * self._gain / F(dim**0.5)
-        self._convex, identity = network.convex, _identity(dim)
-        if self._convex:
-            self._layers = range(len(network.quadratics))
-            self._root = identity + self._outer * own["root"]
-            mixes, head = (
-                [abs(own[f"mixes.{k}"]) for k in self._layers[:-1]],
-                abs(own[f"mixes.{self._layers[-1]}"]),
-            )
-            biases, direct, squared = (
-                [own[f"quadratics.{k}.{name}"] for k in self._layers]
-                for name in ("affine.bias", "affine.weight", "factors.0.weight")
-            )
-            quadratic = self._root @ self._root.T + F(network.convexity) * identity
-            linear, frequencies = own["shift"] * self._gain, identity[:, :0]
-        else:
-            self._layers = range(0, len(network.body), 2)
-            first, *mixes = (own[f"body.{k}.weight"] for k in self._layers)
-            biases, direct, squared = [own[f"body.{k}.bias"] for k in self._layers], [first], []
-            self._scale = F(0.2 * dim**0.5) if network.has_potential else self._gain
-            head = own["head.weight"] * self._scale.reshape(-1, 1)
-            self.constant, frequencies = (
-                own["head.bias"] * self._scale,
-                network.frequencies.numpy(),
-            )
-            bend = own.get("quadratic.weight", identity)
-            quadratic = identity + self._outer * (bend + bend.T) / 2
-            linear = own.get("quadratic.bias", self._gain) * self._gain / F(2 * dim**0.5)
-        width, inputs = direct[0].shape
-        self.weights = Weights(
-            np.array(mixes, F).reshape(-1, width, width),
-            np.array(biases),
-            np.array(direct),
-            np.array(squared, F).reshape(-1, width, inputs),
-            *map(np.ascontiguousarray, (head, quadratic, linear, self._gain, frequencies)),
+        # The views keep the memory at the table's addresses alive.
+        self._own = own = {name: p.detach().numpy() for name, p in network.named_parameters()}
+        self.size, slots = sum(each.size for each in own.values()), _slots(network, own)
+        starts = np.cumsum([0, *(math.prod(shape) for shape, _, _ in slots.values())])
+        flat = np.zeros((3, starts[-1]), F)
+        places: dict[str, int] = {}
+        views = []
+        for start, (shape, names, factor) in zip(starts, slots.values(), strict=False):
+            views.append([row[start:][: math.prod(shape)].reshape(shape) for row in flat])
+            views[-1][0][...] = factor
+            places |= {name: start + k * own[name].size for k, name in enumerate(names)}
+        table = [
+            (each.ctypes.data, places[name], each.size, name.startswith("mixes."))
+            for name, each in own.items()
+        ]
+        *arrays, (_, bend, by_bend) = views
+        convexity = F(network.convexity if network.convex else -1)
+        self.packing = Packing(
+            np.array(table, np.int64), flat[0], flat[1], flat[2], bend, by_bend, convexity
         )
-
-    def zeros(self) -> Weights:
-        """For a kernel to add gradients to."""
-        return Weights(*(np.zeros(each.shape, F) for each in self.weights))
+        waves = np.empty((network.dim, 0), F) if network.convex else network.frequencies.numpy()
+        self.weights, self.sums = (
+            Weights._make([*(each[k] for each in arrays), network.gain.numpy(), waves])
+            for k in (1, 2)
+        )
 
     def conjugates(
         self, y: np.ndarray, guess: np.ndarray, condition: np.ndarray, steps: int
     ) -> np.ndarray:
         """As `otmap.evaluation.conjugate.conjugate_value`."""
-        few, out = _SEARCHERS, np.empty(len(y), F)
+        few, out, weights = _SEARCHERS, np.empty(len(y), F), self.weights
         shapes = (4, few, y.shape[1]), (few, condition.shape[1]), (3, few)
         room = *(np.zeros(shape, F) for shape in shapes), np.zeros((2, few), np.int64)
-        trace, ones = trace_for(self.weights, few, "searching"), np.ones((few, 1), F)
-        conjugates(self.weights, trace, y, guess, condition, steps, ones, *room, out)
-        return out - self.constant
-
-    def gradients(self, sums: Weights, by_constant: np.ndarray) -> list[np.ndarray]:
-        """In the order of the network's parameters."""
-        own, dim = self._own, len(self._gain)
-        both, found = sums.quadratic + sums.quadratic.T, {}
-        if self._convex:
-            found = {"root": self._outer * (both @ self._root), "shift": sums.linear * self._gain}
-            for k, mix in zip(self._layers, [*sums.mixes, sums.head], strict=True):
-                found[f"mixes.{k}"] = mix * np.sign(own[f"mixes.{k}"])
-                found[f"quadratics.{k}.affine.bias"] = sums.biases[k]
-                found[f"quadratics.{k}.affine.weight"] = sums.direct[k]
-                found[f"quadratics.{k}.factors.0.weight"] = sums.squared[k]
-            return [found[name] for name in own]
-        for k, weight, bias in zip(
-            self._layers, [*sums.direct, *sums.mixes], sums.biases, strict=True
-        ):
-            found |= {f"body.{k}.weight": weight, f"body.{k}.bias": bias}
-        found["head.weight"] = sums.head * self._scale.reshape(-1, 1)
-        found["head.bias"] = by_constant * self._scale
-        found["quadratic.weight"] = self._outer * both / 2
-        found["quadratic.bias"] = sums.linear * self._gain / F(2 * dim**0.5)
-        return [found[name] for name in own]
+        trace, ones = trace_for(weights, few, "searching"), np.ones((few, 1), F)
+        conjugates(self.packing, weights, trace, y, guess, condition, steps, ones, *room, out)
+        return out - weights.constant
 
 
 def as_arrays(x: torch.Tensor, condition: torch.Tensor | None) -> tuple[np.ndarray, np.ndarray]:
-    points = np.ascontiguousarray(x.detach().numpy())
+    points = np.ascontiguousarray(x.numpy(force=True))
     if condition is None:
         return points, np.empty((len(points), 0), F)
-    return points, np.ascontiguousarray(condition.detach().numpy(), F)
+    return points, np.ascontiguousarray(condition.numpy(force=True), F)
+
+
+def _is_plain(tensor: torch.Tensor) -> bool:
+    return tensor.is_cpu and tensor.dtype == torch.float32
 
 
 def fused(network: Map, points: torch.Tensor) -> Fused | None:
     """None unless the network is one that the kernels know, and all is float32 on the host."""
-    usable = vars(network).get("fusable") and points.is_cpu and points.dtype == torch.float32
-    return Fused(network) if usable and len(points) else None
+    if not (vars(network).get("fusable") and _is_plain(points) and len(points)):
+        return None
+    if (known := vars(_scratch).get("networks")) is None:
+        known = _scratch.networks = WeakKeyDictionary()
+    gain: Any = network.gain
+    # An optimiser changes the weights in place. Anything else moves them, or sets the gain.
+    marks = next(network.parameters()).data_ptr(), gain.tolist()
+    if (entry := known.get(network)) is None or entry[0] != marks:
+        usable = all(_is_plain(p) and p.is_contiguous() for p in network.parameters())
+        entry = known[network] = marks, Fused(network) if usable else None
+    return entry[1]

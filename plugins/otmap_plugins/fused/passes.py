@@ -22,6 +22,8 @@ class Weights(NamedTuple):
     head: np.ndarray
     quadratic: np.ndarray
     linear: np.ndarray
+    #: The head's bias. A potential's is left out of its values.
+    constant: np.ndarray
     #: The inputs are gain * x, the condition, and the sines and cosines of those frequencies.
     gain: np.ndarray
     frequencies: np.ndarray
@@ -135,18 +137,13 @@ def potential(
 
 @inner_kernel
 def displaced(
-    w: Weights,
-    t: Trace,
-    constant: np.ndarray,
-    x: np.ndarray,
-    condition: np.ndarray,
-    images: np.ndarray,
+    w: Weights, t: Trace, x: np.ndarray, condition: np.ndarray, images: np.ndarray
 ) -> None:
     """Write the images under a network in displacement form."""
     forward(w, t, x, condition)
     for i in range(len(x)):
         for d in range(x.shape[1]):
-            images[i, d] = x[i, d] + constant[d]
+            images[i, d] = x[i, d] + w.constant[d]
     product(images, 1, t.hidden[len(w.biases) - 1], False, w.head, True)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from otmap.toolkit import inner_kernel, loose_kernel
 from otmap_plugins.fused.arithmetic import F
+from otmap_plugins.fused.packing import Packing, pack
 from otmap_plugins.fused.passes import Trace, Weights, potential
 
 
@@ -50,6 +51,7 @@ def climb(
 
 @loose_kernel
 def conjugates(
+    packing: Packing,
     w: Weights,
     t: Trace,
     y: np.ndarray,
@@ -70,6 +72,7 @@ def conjugates(
     x, images, step, slope, dim = room[0], room[1], room[2], room[3], y.shape[1]
     values, highest, least = figures[0], figures[1], figures[2]
     rows, left = places[0], places[1]
+    pack(packing, w)
     begun = ended = 0
     while ended < len(y):
         for i in range(len(x)):

@@ -5,9 +5,10 @@ They are one kernel, because a thread that has to wait for the GIL can lose as l
 
 import numpy as np
 
-from otmap.toolkit import inner_kernel, loose_kernel, product
+from otmap.toolkit import TURN, await_turn, inner_kernel, loose_kernel, product, yield_turn
 from otmap_plugins.fused.arithmetic import F
 from otmap_plugins.fused.network import Fused, trace_for
+from otmap_plugins.fused.packing import Packing, pack, unpack
 from otmap_plugins.fused.passes import (
     Trace,
     Weights,
@@ -33,33 +34,34 @@ def semidual_gradients(
     anchors: int,
     twice: int,
     shortfall_weight: float,
-) -> tuple[float, list[np.ndarray]]:
+) -> tuple[float, np.ndarray]:
     """The first `twice` targets are also searched from their anchors."""
     (n, dim), f, g = y.shape, network.weights, guesser.weights
     slots = {"source": n, "peak": n, "along": n, "rivals": twice}
     traces = tuple(trace_for(f, rows, slot) for slot, rows in slots.items())
-    sums, guess_sums, by_constant = network.zeros(), guesser.zeros(), np.zeros(dim, F)
-    lines = np.empty((6, n), F)
+    lines, gradient = np.empty((6, n), F), np.empty(network.size + guesser.size, F)
     loss = _loss(
-        *(f, sums, traces, g, guess_sums, trace_for(g, n, "guess"), guesser.constant, by_constant),
+        *(network.packing, f, network.sums, traces, gradient[: network.size]),
+        *(guesser.packing, g, guesser.sums, trace_for(g, n, "guess"), gradient[network.size :]),
         *(x, y, condition, box, F(blur), refine, F(shortfall_weight)),
         *(np.empty((13, n, dim), F), np.empty((4, twice, dim), F), lines, lines.reshape(6, n, 1)),
-        *(np.empty((n, min(n, anchors)), F), np.empty(n, np.int64)),
+        *(np.empty((n, min(n, anchors)), F), np.empty(n, np.int64), TURN),
     )
-    own = network.gradients(sums, np.zeros(1, F))  # the potential's constant drops out of the loss
-    return loss, own + guesser.gradients(guess_sums, by_constant)
+    return loss, gradient
 
 
 @loose_kernel
 def _loss(
+    packing: Packing,
     f: Weights,
     sums: Weights,
     traces: tuple[Trace, Trace, Trace, Trace],
+    gradient: np.ndarray,
+    guess_packing: Packing,
     g: Weights,
     guess_sums: Weights,
     guessed: Trace,
-    constant: np.ndarray,
-    by_constant: np.ndarray,
+    guess_gradient: np.ndarray,
     given_x: np.ndarray,
     given_y: np.ndarray,
     condition: np.ndarray,
@@ -73,17 +75,21 @@ def _loss(
     columns: np.ndarray,
     scores: np.ndarray,
     best: np.ndarray,
+    turn: np.ndarray,
 ) -> float:
     """From `room` on, the arguments are scratch space. `columns` are `lines` stood on end."""
     sourced, peaked, along, rivals = traces
     peak, x, y, guess, image, anchor = room[0], room[4], room[5], room[6], room[7], room[8]
     reached, slopes, pulls, spare = room[9], room[10], room[11], room[12]
     at_source, at_peak, ones, twice = lines[2], lines[3], columns[4], rival_room.shape[1]
+    yield_turn(turn)
+    pack(packing, f)
+    pack(guess_packing, g)
     for i in range(len(x)):
         lines[4, i] = 1
     _blur(given_x, blur, x)
     _blur(given_y, blur, y)
-    displaced(g, guessed, constant, y, condition, guess)
+    displaced(g, guessed, y, condition, guess)
     potential(f, sourced, x, condition, ones, at_source, image)
     _best_sources(x[: scores.shape[1]], y, at_source, scores, best, anchor)
     climb(f, peaked, y, guess, condition, box, refine, ones, at_peak, room[:4])
@@ -102,15 +108,18 @@ def _loss(
     add_plain_gradients(sums, peak, lines[0], slopes, spare)
     add_gradients(f, sourced, sums, columns[1], lines[1], along.deltas[:0])
     add_plain_gradients(sums, x, lines[1], slopes[:0], spare)
-    for turn in range(2):  # the guesses of the peaks, then those of the images' sources
-        if turn:
-            displaced(g, guessed, constant, image, condition, guess)
+    for second in range(2):  # the guesses of the peaks, then those of the images' sources
+        if second:
+            displaced(g, guessed, image, condition, guess)
             loss += _mean_square(guess, x, pulls)
         backward(g, guessed, pulls, np.int64(0))
         add_gradients(g, guessed, guess_sums, pulls, lines[4], guessed.deltas[:0])
         for i in range(len(pulls)):
-            for d in range(len(by_constant)):
-                by_constant[d] += pulls[i, d]
+            for d in range(pulls.shape[1]):
+                guess_sums.constant[d] += pulls[i, d]
+    unpack(packing, sums, gradient)
+    unpack(guess_packing, guess_sums, guess_gradient)
+    await_turn(turn)
     return loss
 
 

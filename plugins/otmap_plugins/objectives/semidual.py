@@ -17,6 +17,8 @@ _BOX_MARGIN = 0.1
 _ANCHORS = 512
 #: In more dimensions no source point lies near a rival peak, so this share of a batch climbs there.
 _ANCHORS_SUFFICE_UP_TO, _SEARCHED_TWICE = 32, 0.25
+#: From this many dimensions and points, the search's error is larger than the sample's.
+_LONG_SEARCH_DIMENSIONS, _LONG_SEARCH_SAMPLES = 16, 50_000
 _SHORTFALL_WEIGHT = 0.1
 _MOST_SMOOTHING, _LAST_BLUR_SHARE = 0.85, 0.05
 
@@ -25,7 +27,8 @@ class SemiDual(Objective):
     """Minimises E f(x) + E f*(y); the map is the gradient of f.
 
     A second network guesses the x at which x.y - f(x) peaks. `refine` ascent steps correct the
-    guess (by default 5, or 3 on a convex potential), and the network learns from the correction.
+    guess, and the network learns from the correction. By default there are 5: 3 on a convex
+    potential, and 9 on a large sample in many dimensions.
     `convex` makes `icnn` the default map, which overfits less.
 
     Otherwise the samples are blurred, less and less as training goes on, so that coarse structure
@@ -84,7 +87,7 @@ class SemiDual(Objective):
         guessing = mean_square(guess - peak) + mean_square(guesser(image, condition) - x)
         return (at_source + conjugate.maximum(anchored)).mean() + guessing
 
-    def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Sequence[Tensor]] | None:
+    def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Tensor] | None:
         if type(self).loss is not _WRITTEN_OUT or learner.helpers:
             return None
         kernels = imported("otmap_plugins.fused.network")
@@ -95,17 +98,18 @@ class SemiDual(Objective):
         x, condition = kernels.as_arrays(batch.x, batch.condition)
         y, box = kernels.as_arrays(batch.y, None)[0], learner.get_buffer("box").numpy()
         with np.errstate(all="ignore"):  # the loop looks for a loss that is not finite
-            loss, gradients = imported("otmap_plugins.fused.semidual").semidual_gradients(
+            loss, gradient = imported("otmap_plugins.fused.semidual").semidual_gradients(
                 *networks, x, y, condition, box, blur, refine, _ANCHORS, twice, _SHORTFALL_WEIGHT
             )
-        value = torch.from_numpy(np.array(loss, np.float32))
-        return value, list(map(torch.from_numpy, gradients))
+        return torch.from_numpy(np.array(loss, np.float32)), torch.from_numpy(gradient)
 
     def _search(self, learner: Learner, rows: int) -> tuple[int, int]:
         """Its steps, and the targets for which it also starts at an anchor."""
-        convex = learner.map.convex
-        once = convex or learner.task.dim <= _ANCHORS_SUFFICE_UP_TO
-        return self.refine or (3 if convex else 5), 0 if once else int(_SEARCHED_TWICE * rows)
+        convex, task = learner.map.convex, learner.task
+        once = convex or task.dim <= _ANCHORS_SUFFICE_UP_TO
+        far = task.dim >= _LONG_SEARCH_DIMENSIONS and task.samples >= _LONG_SEARCH_SAMPLES
+        steps = self.refine or (3 if convex else 9 if far else 5)
+        return steps, 0 if once else int(_SEARCHED_TWICE * rows)
 
     @torch.no_grad()
     def _peak(
