@@ -13,7 +13,7 @@ from benchmarks.files import measure
 from benchmarks.release import first_release
 from benchmarks.table import table
 
-COMMAND = "from otmap.cli import main; main(sys.argv[1:])"
+COMMAND = "from otmap.cli import main; main()"
 
 
 def seconds(function, *arguments):

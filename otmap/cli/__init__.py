@@ -1,5 +1,7 @@
 """The `otmap` command. Each command's file imports heavy libraries only when it runs."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -60,6 +62,10 @@ def build_app() -> typer.Typer:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits 2 with one message."""
+    if arguments is None:
+        # The process is ours. Sweeps over the libraries' objects would take a second of it.
+        gc.set_threshold(*gc.get_threshold()[:2], 1000)
+        atexit.register(gc.freeze)
     # POT would otherwise import each of these libraries that it finds.
     for backend in ("JAX", "TENSORFLOW", "CUPY"):
         os.environ.setdefault(f"POT_BACKEND_DISABLE_{backend}", "1")

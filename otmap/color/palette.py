@@ -13,7 +13,8 @@ from otmap.transport.transport_map import TransportMap
 
 CHANNELS = ["red", "green", "blue"]
 DEFAULT_OBJECTIVE = "semidual"
-_DEFAULT_ARCH, _DEFAULT_STEPS = "mlp[form=gradient,fourier=0]", 700
+_DEFAULT_ARCH = "mlp[form=gradient,fourier=0]"
+_DEFAULT_STEPS, _BRIEF_RATE = 550, 0.04
 #: Colours to learn on: for the default steps, and for a budget of the user's.
 _FEW_COLORS, _COLORS = 32_000, 200_000
 _PIXELS_PER_COLOR = 10
@@ -64,6 +65,8 @@ def fit_palette(
         if "time" not in options:
             options.setdefault("steps", _DEFAULT_STEPS)
             count = _FEW_COLORS if options["steps"] <= _DEFAULT_STEPS else _COLORS
+            if objective == DEFAULT_OBJECTIVE and count == _FEW_COLORS:
+                options.setdefault("learning_rate", _BRIEF_RATE)
     x, y = (_even_sample(picture, count, rng) for picture in (source, style))
     grey = [bool((colors == colors[:, :1]).all()) for colors in (x, y)]
     x, y = (colors + rng.normal(0, _BLUR, colors.shape) for colors in (x, y))

@@ -21,6 +21,8 @@ _ANCHORS_SUFFICE_UP_TO, _SEARCHED_TWICE = 32, 0.25
 _LONG_SEARCH_DIMENSIONS, _LONG_SEARCH_SAMPLES = 16, 50_000
 _SHORTFALL_WEIGHT = 0.1
 _MOST_SMOOTHING, _LAST_BLUR_SHARE = 0.85, 0.05
+#: A few passes in a few dimensions cannot overfit, and have no steps to spare for undoing a blur.
+_POINTS_PER_BRIEF_STEP, _SHARP_DIMENSIONS, _BRIEF_SMOOTHING = 50, 3, 0.05
 
 
 class SemiDual(Objective):
@@ -136,6 +138,9 @@ class SemiDual(Objective):
             # In many dimensions Scott's rule stays near 1, which wastes a large sample's steps.
             most = _MOST_SMOOTHING * min(1, 5000 / task.samples_per_pair) ** 0.3
             first = 0.0 if learner.map.convex else min(most, scott)
+            brief = task.steps is not None and task.steps * _POINTS_PER_BRIEF_STEP <= task.samples
+            if brief and task.dim <= _SHARP_DIMENSIONS:
+                first = min(first, _BRIEF_SMOOTHING)
         return first * _LAST_BLUR_SHARE**learner.progress
 
 
