@@ -18,7 +18,14 @@ from otmap.interfaces.objective import Learner
 from otmap.interfaces.recipe import Recipe
 from otmap.randomness import generator, no_draws
 from otmap.registry import create
-from otmap.training.batches import PASSES_PER_ROUND, BatchStream, FreshStream, Matchings, Supply
+from otmap.training.batches import (
+    PASSES_PER_MATCHED_ROUND,
+    PASSES_PER_ROUND,
+    BatchStream,
+    FreshStream,
+    Matchings,
+    Supply,
+)
 from otmap.training.precondition import fit_preconditioner, precondition
 from otmap.training.settings import DEFAULT_SOLVER, Method
 from otmap.training.soap import Soap
@@ -88,7 +95,8 @@ class Trainer:
             moved = [precondition(pair, self.preconditioner, device) for pair in new]
             return BatchStream(moved, new, recipe.batch_size, seed + turn, matcher, None, workers)
 
-        length = PASSES_PER_ROUND * sum(max(1, len(pair.x) // recipe.batch_size) for pair in pairs)
+        passes = PASSES_PER_ROUND if matcher is None else PASSES_PER_MATCHED_ROUND
+        length = passes * sum(max(1, len(pair.x) // recipe.batch_size) for pair in pairs)
         self._stream = first if supply is None else FreshStream(stream_of, length)
         self._batches: list[Batch] = []
         self._draws_nothing: bool | None = None

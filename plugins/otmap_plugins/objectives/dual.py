@@ -9,6 +9,8 @@ from otmap_plugins.objectives.recipes import network_options
 _LEAST_STEPS, _MOST_STEPS_UNTIMED = 250, 1500
 #: Up to here a convex network does as well on one batch a step as on two.
 _STEADY_DIMENSIONS = 12
+#: Beyond both, partners lie too far apart to cancel noise, and matching them takes much time.
+_MATCHED_DIMENSIONS, _MATCHED_SAMPLES = 64, 500_000
 
 
 def potential_and_image(
@@ -49,5 +51,5 @@ def dual_recipe(task: Task, convex: bool = False) -> Recipe:
         weight_decay=min(2, (40 * task.dim / task.samples) ** 2),
         averaging=0.1,
         early_stopping=True,
-        matched_batches=True,
+        matched_batches=task.dim <= _MATCHED_DIMENSIONS or task.samples <= _MATCHED_SAMPLES,
     )
