@@ -90,8 +90,8 @@ def winner(*objectives):
 
 
 def test_with_plenty_of_points_a_tie_goes_to_the_earlier_candidate():
-    assert winner("semidual", "semidual[refine=4]") == "semidual"
-    assert winner("semidual[refine=4]", "semidual") == "semidual[refine=4]"
+    assert winner("semidual", "semidual[refine=8]") == "semidual"
+    assert winner("semidual[refine=8]", "semidual") == "semidual[refine=8]"
 
 
 def test_a_later_candidate_wins_when_it_is_clearly_better():
