@@ -19,8 +19,9 @@ from otmap.workers import Workers
 _BLOCK, _PASSES_PER_MATCHING = 4096, 8
 _MATCHING_TOLERANCE = 1e-2
 _MOST_SHARED_BLOCKS = 256
-#: Passes over each round of fresh points. Fewer would spend the time on drawing or matching them.
-PASSES_PER_ROUND, PASSES_PER_MATCHED_ROUND = 2, _PASSES_PER_MATCHING
+#: Passes over each round of fresh points. More would overfit the round, and fewer would spend the
+#: time on drawing or matching it.
+PASSES_PER_ROUND, PASSES_PER_MATCHED_ROUND = 2, 3
 
 #: The pairs of a round, counted from 1, on the host and in the coordinates of the cost.
 Supply = Callable[[int], Sequence[Pair]]

@@ -11,6 +11,10 @@ _LEAST_STEPS, _MOST_STEPS_UNTIMED = 250, 1500
 _STEADY_DIMENSIONS = 12
 #: Beyond both, partners lie too far apart to cancel noise, and matching them takes much time.
 _MATCHED_DIMENSIONS, _MATCHED_SAMPLES = 64, 500_000
+#: A longer run does better at a lower learning rate.
+_FULL_RATE_STEPS = 5000
+#: A rough pace on a CPU, by which a budget in seconds counts as a length.
+_STEPS_PER_SECOND = 80
 
 
 def potential_and_image(
@@ -46,10 +50,17 @@ def dual_recipe(task: Task, convex: bool = False) -> Recipe:
         batch_size=batch_size,
         batches_per_step=batches,
         optimizer="soap",
-        learning_rate=0.02 * min(1, 32 / task.dim) ** 0.5,
+        learning_rate=_learning_rate(task, steps),
         betas=(0.7, 0.99),
         weight_decay=min(2, (40 * task.dim / task.samples) ** 2),
         averaging=0.1,
         early_stopping=True,
         matched_batches=task.dim <= _MATCHED_DIMENSIONS or task.samples <= _MATCHED_SAMPLES,
     )
+
+
+def _learning_rate(task: Task, most_steps: float) -> float:
+    narrowness, steps = min(1, 32 / task.dim), task.steps or most_steps
+    if task.seconds is not None:
+        steps = min(steps, _STEPS_PER_SECOND * narrowness * task.seconds)
+    return 0.02 * narrowness**0.5 * (_FULL_RATE_STEPS / max(steps, _FULL_RATE_STEPS)) ** 0.3
