@@ -21,6 +21,8 @@ _ANCHORS_SUFFICE_UP_TO, _SEARCHED_TWICE = 32, 0.25
 _LONG_SEARCH_DIMENSIONS, _LONG_SEARCH_SAMPLES = 16, 50_000
 _SHORTFALL_WEIGHT = 0.1
 _MOST_SMOOTHING, _LAST_BLUR_SHARE = 0.85, 0.05
+#: So many points hardly overfit, and more blur would only hide their thin directions.
+_VAST_SAMPLES, _VAST_SMOOTHING = 500_000, 0.07
 #: A few passes in a few dimensions cannot overfit, and have no steps to spare for undoing a blur.
 _POINTS_PER_BRIEF_STEP, _SHARP_DIMENSIONS, _BRIEF_SMOOTHING = 50, 3, 0.05
 
@@ -137,6 +139,8 @@ class SemiDual(Objective):
             scott = task.samples_per_pair ** (-1 / (task.dim + 4))
             # In many dimensions Scott's rule stays near 1, which wastes a large sample's steps.
             most = _MOST_SMOOTHING * min(1, 5000 / task.samples_per_pair) ** 0.3
+            if task.samples_per_pair >= _VAST_SAMPLES:
+                most = _VAST_SMOOTHING
             first = 0.0 if learner.map.convex else min(most, scott)
             brief = task.steps is not None and task.steps * _POINTS_PER_BRIEF_STEP <= task.samples
             if brief and task.dim <= _SHARP_DIMENSIONS:
