@@ -31,6 +31,7 @@ def counts(rng, n=1000, gain=1.0):
         ("Er170Di", "170Er", ""),
         ("FITC-A", "CD3 FITC", "CD3"),
         ("PE-A", "PE-A", ""),
+        ("FL1-H", "FL1-Height", ""),
         ("PE-A", "PERFORIN", "PERFORIN"),
     ],
 )

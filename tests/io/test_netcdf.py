@@ -1,3 +1,4 @@
+import h5py
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -5,7 +6,7 @@ import pytest
 import xarray as xr
 
 import otmap
-from otmap.errors import FileError
+from otmap.errors import DataError, FileError
 
 
 def weather(frame, path, units="mm/d"):
@@ -65,4 +66,75 @@ def test_a_classic_file_that_was_cut_is_not_read_as_zeros(tmp_path, rng, read):
     data.to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_CLASSIC")
     path.write_bytes(path.read_bytes()[:20_000])
     with pytest.raises(FileError, match="cut short"):
+        read(path)
+
+
+def stored(path, values, dtype, **attributes):
+    """A variable with exactly these values and attributes, and one cell that was never written."""
+    with netCDF4.Dataset(path, "w") as file:
+        file.createDimension("t", len(values) + 1)
+        variable = file.createVariable("a", dtype, "t", fill_value=attributes.pop("fill", None))
+        variable.setncatts({"units": "K", **attributes})
+        variable.set_auto_maskandscale(False)
+        variable[:-1] = np.array(values, dtype)
+    return path
+
+
+@pytest.mark.filterwarnings("ignore:WARNING")
+@pytest.mark.parametrize(
+    ("dtype", "values", "attributes", "expected"),
+    [
+        ("f4", [1, 2, 4], {}, [1, 2, 4]),
+        ("i4", [1, 2, 4], {}, [1, 2, 4]),
+        ("i2", [1, 2, 4], {"scale_factor": 0.5}, [0.5, 1, 2]),
+        ("f4", [1, 1e20, 4], {"missing_value": np.float64(1e20)}, [1, 4]),
+        ("f4", [1, -1e34, 4], {"missing_value": "-1.e+34f"}, [1, 4]),
+        ("f4", [0.1, -5, 0.3, 9], {"valid_range": [0.1, 0.3]}, [0.1, 0.3]),
+        ("f8", [1, -5, 4], {"valid_min": 0, "fill": -9}, [1, 4]),
+        ("i2", [2, 9, 8], {"scale_factor": 0.5, "valid_max": np.int16(8)}, [1, 4]),
+        ("i2", [2, 9, 8], {"scale_factor": 0.5, "valid_max": 4.0}, [1, 4]),
+        (
+            "i2",
+            [1, -32767, -3],
+            {"_Unsigned": "true", "valid_range": np.int16([0, -6]), "fill": -1},
+            [1, 32769],
+        ),
+    ],
+)
+def test_every_mark_of_a_missing_value(tmp_path, read, shift, dtype, values, attributes, expected):
+    path = stored(tmp_path / "a.nc", values, dtype, **attributes)
+    with pytest.raises(DataError, match="missing"):
+        read(path)
+    np.testing.assert_allclose(read(path, drop_missing=True).x[:, 0], expected, rtol=1e-6)
+    moved = read(shift(path, by=-7, drop_missing=True), drop_missing=True)
+    np.testing.assert_allclose(moved.x[:, 0], np.subtract(expected, 7), rtol=1e-6)
+
+
+def test_values_outside_the_valid_range_are_told_and_stay_missing(tmp_path, read, shift):
+    path = stored(tmp_path / "a.nc", [1, -5, -99, 4], "f4", valid_min=np.float32(0))
+    with pytest.raises(DataError, match=r"point 2, .*valid range"):
+        read(path)
+    assert "valid range, such as -5" in " ".join(read(path, drop_missing=True).notes)
+    with netCDF4.Dataset(shift(path, by=-7, drop_missing=True)) as file:
+        np.testing.assert_array_equal(file["a"][:].filled(np.nan), [-6, np.nan, np.nan, -3, np.nan])
+        assert file["a"][:].data[2] == -99
+
+
+def test_flags_areas_and_a_mesh_are_no_measurements(tmp_path, rng, read):
+    variables = {
+        "a": ("face", rng.normal(size=30), {"cell_measures": "area: size"}),
+        "size": ("face", rng.random(30), {"units": "m2"}),
+        "sky": ("face", rng.integers(3, size=30), {"units": "1", "flag_meanings": "sun fog rain"}),
+        "corners": (("face", "k"), rng.integers(50, size=(30, 4)), {"cf_role": "face_nodes"}),
+    }
+    xr.Dataset(variables).to_netcdf(path := tmp_path / "a.nc")
+    assert read(path).columns == ["a"]
+
+
+def test_an_attribute_that_the_library_cannot_read_is_no_damage(tmp_path, read):
+    path = stored(tmp_path / "a.nc", [1, 2, 4], "f4")
+    with h5py.File(path, "r+") as file:
+        file["kind"] = np.dtype([("n", "i4"), ("name", h5py.string_dtype())])
+        file.attrs.create("source", np.array([(1, "buoy")], file["kind"].dtype), dtype=file["kind"])
+    with pytest.raises(FileError, match="libraries lack"):
         read(path)

@@ -1,5 +1,6 @@
 """Files as other programs, and older versions of the libraries, write them."""
 
+import gzip
 import json
 import re
 import zipfile
@@ -42,6 +43,30 @@ def test_a_frame_in_obsm_keeps_its_index_and_other_columns(tmp_path, shift):
         output = shift(path, options={"obsm": "place"}, columns=["x", "y"])
     old, new = (anndata.read_h5ad(each).obsm["place"] for each in (path, output))
     pd.testing.assert_frame_equal(new, old.assign(x=old.x + 0.5, y=old.y + 0.5))
+
+
+@pytest.mark.parametrize("place", ["uns", "obsm"])
+def test_an_element_that_this_anndata_cannot_read_is_kept(place, tmp_path, shift):
+    anndata.AnnData(POINTS).write_h5ad(path := tmp_path / "a.h5ad")
+    with h5py.File(path, "r+") as file:
+        file[f"{place}/receptors"] = np.arange(20)
+        file[f"{place}/receptors"].attrs.update({"encoding-type": "new", "encoding-version": "9"})
+    with h5py.File(shift(path)) as file:
+        np.testing.assert_allclose(file["X"], POINTS + 0.5)
+        np.testing.assert_array_equal(file[f"{place}/receptors"], np.arange(20))
+
+
+def test_without_x_the_other_matrices_are_named(tmp_path, read):
+    data = anndata.AnnData(layers={"raw": POINTS}, obsm={"X_pca": POINTS}, shape=POINTS.shape)
+    data.write_h5ad(path := tmp_path / "a.h5ad")
+    with pytest.raises(FileError, match="--layer raw, --obsm X_pca"):
+        read(path)
+
+
+@pytest.mark.parametrize("start", [b"FCS3.1    ", b"\x89HDF\r\n", b"CDF\x01", b"PK\x03\x04"])
+def test_a_compressed_binary_file_is_no_damage(start, save, read):
+    with pytest.raises(FileError, match="Unpack it first"):
+        read(save(gzip.compress(start + bytes(100)), "a.gz"))
 
 
 def test_sparks_schema_follows_the_new_types(tmp_path, shift):

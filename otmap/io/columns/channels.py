@@ -36,7 +36,7 @@ def is_scatter(channel: str) -> bool:
 def marker_of(channel: str, description: str) -> str:
     """The antibody's target, without the metal or the dye; empty if the file names none."""
     dye = re.escape(re.sub("-[AHW]$", "", channel))
-    bare = re.sub(rf"(?<![^\W_]){dye}(-[AHW])?(?![^\W_])", " ", description)
+    bare = re.sub(rf"(?<![^\W_]){dye}(-([AHW]|Area|Height|Width))?(?![^\W_])", " ", description)
     bare = _ISOTOPE.sub(" ", bare) if is_metal(channel) else bare
     return " ".join(re.sub(r"\(\s*\)|\(v\)", " ", bare).strip(" _-:/").split())
 

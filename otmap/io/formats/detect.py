@@ -12,7 +12,7 @@ from otmap.io.formats.fcs_segments import MAGIC as FCS_MAGIC
 from otmap.io.output.atomic import PathLike
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import Batches, Table, reading
-from otmap.io.text.encoding import COMPRESSED
+from otmap.io.text.encoding import COMPRESSED, opener_of
 
 Writer = Callable[[Path, list[str] | None, Batches], None]
 
@@ -36,6 +36,7 @@ _WRITERS: dict[str, Writer] = {
     ".xlsx": excel.write,
 }
 _SYNONYMS = {".pq": ".parquet", ".tab": ".tsv", ".nc4": ".nc", ".netcdf": ".nc"}
+_ZIP = b"PK\x03\x04"
 _MAGIC = {
     rb"\x93NUMPY": ".npy",
     rb"PAR1\x15": ".parquet",
@@ -77,9 +78,11 @@ def open_table(path: PathLike, options: ReadOptions | None = None) -> Table:
 
 
 def format_of(path: Path) -> str:
-    with path.open("rb") as file:
+    with (opener := opener_of(path))(path, "rb") as file:
         start = file.read(16)
-    if start.startswith(b"PK\x03\x04"):
+    if opener is not open and any(re.match(magic, start) for magic in (*_MAGIC, _ZIP)):
+        raise FileError(f"{path} is compressed, and is not text inside. Unpack it first.")
+    if start.startswith(_ZIP):
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
         if "content.xml" in names or "xl/workbook.bin" in names:

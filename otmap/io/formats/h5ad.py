@@ -23,6 +23,7 @@ from otmap.io.tables.table import (
     Mapped,
     Table,
     extra,
+    listed,
     peek,
     row_ranges,
     with_values,
@@ -122,7 +123,12 @@ class AnnDataTable(Table):
         group, name = ("obsm", options.obsm) if options.obsm else ("layers", options.layer)
         if name is None or (group, name) == ("layers", "X"):
             if "X" not in file:
-                raise FileError(f"{self.path} has no X. Choose a matrix with --layer or --obsm.")
+                flags = {"layers": "--layer", "obsm": "--obsm"}
+                others = [f"{flag} {key}" for at, flag in flags.items() for key in file.get(at, ())]
+                cure = (
+                    f"Give one of {listed(others)}" if others else "It has no layers or obsm either"
+                )
+                raise FileError(f"{self.path} has no X. {cure}.")
             return "X"
         choices = list(file.get(group, ()))
         if name not in choices:

@@ -13,15 +13,26 @@ import pyarrow as pa
 
 from otmap.errors import FileError, did_you_mean
 from otmap.host import quiet
-from otmap.io.formats.netcdf_output import writable_copy, write_variables
+from otmap.io.formats.netcdf_gaps import marked_missing, out_of_range
+from otmap.io.formats.netcdf_output import keep_missing, writable_copy, write_variables
 from otmap.io.tables.options import ReadOptions
-from otmap.io.tables.table import CHUNK_CELLS, MEASUREMENT, Chunk, Mapped, Table, extra, listed
+from otmap.io.tables.table import (
+    CHUNK_CELLS,
+    MEASUREMENT,
+    Chunk,
+    Mapped,
+    Table,
+    extra,
+    listed,
+    quoted,
+)
 
 #: The NetCDF library crashes if two threads are in it.
 _LIBRARY = threading.RLock()
 _COORDINATE = "coordinate"
 #: Attributes that name variables which describe others.
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "ancillary_variables")
+_REFERENCES = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
+_FLAGS = {"flag_meanings", "flag_masks"}
 _DATE_PARTS = ("year", "month", "season")
 
 
@@ -34,7 +45,10 @@ class NetcdfTable(Table):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path)
         self.xarray, self.library = (extra(name, "netcdf", path) for name in ("xarray", "netCDF4"))
-        with _LIBRARY, self._opened() as data:
+        #: The variables in which values outside the valid range were met.
+        self._invalid: set[str] = set()
+        with _LIBRARY, self._opened() as stored_data:
+            data = self._decoded(stored_data)
             self.variables = self._on_one_grid(data, options.key)
             first = data[self.variables[0]]
             self.dims, self.shape = first.dims, first.shape
@@ -42,6 +56,7 @@ class NetcdfTable(Table):
             self.units = {
                 j: str(data[v].attrs.get("units", "")) for j, v in enumerate(self.variables)
             }
+            flags = [j for j, v in enumerate(self.variables) if _FLAGS & data[v].attrs.keys()]
             stored = sum(v.size * np.dtype(v.encoding["dtype"]).itemsize for v in data.values())
         with path.open("rb") as file:  # the library would read zeros in place of what is missing
             if file.read(3) == b"CDF" and stored > path.stat().st_size:
@@ -50,17 +65,23 @@ class NetcdfTable(Table):
         self.name_columns(names, len(names))
         self.roles = dict.fromkeys(range(len(self.variables), len(names)), _COORDINATE)
         self.roles |= {j: MEASUREMENT for j, unit in self.units.items() if unit}
+        self.roles |= dict.fromkeys(flags, "flags")
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        how = {"decode_times": False, "decode_timedelta": False, "cache": False}
         with _LIBRARY, quiet():
-            data = self.xarray.open_dataset(self.path, engine="netcdf4", **how)
+            data = self.xarray.open_dataset(
+                self.path, engine="netcdf4", decode_cf=False, cache=False
+            )
         try:
             yield data
         finally:
             with _LIBRARY:
                 data.close()
+
+    def _decoded(self, stored: Any) -> Any:
+        with quiet():
+            return self.xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
 
     def _on_one_grid(self, data: Any, key: str | None) -> list[str]:
         """The variables on the grid of `key`, or else on the grid that holds most values."""
@@ -68,6 +89,7 @@ class NetcdfTable(Table):
             v.attrs.get(name, "") for v in data.variables.values() for name in _REFERENCES
         )
         helpers = {word for text in attributes for word in str(text).split()}
+        helpers |= {name for name, v in data.items() if "cf_role" in v.attrs}  # a mesh's indices
         grids = {
             name: frozenset(v.dims)
             for name, v in data.items()
@@ -124,13 +146,32 @@ class NetcdfTable(Table):
             for box in self._blocks():
                 parts = [data[v].variable.isel(box).transpose(*self.dims) for v in self.variables]
                 with _LIBRARY:
-                    matrix = np.column_stack([part.values.ravel().astype(float) for part in parts])
+                    parts = [part.compute() for part in parts]
+                matrix = np.column_stack(list(map(self._values, self.variables, parts)))
                 others = [
                     _cells(own.isel(box, missing_dims="ignore").set_dims(parts[0].sizes).values)
                     for own in self.coordinates.values()
                 ]
                 yield Chunk(np.arange(start, start + len(matrix)), matrix, others, raw=box)
                 start += len(matrix)
+
+    def _values(self, name: str, stored: Any) -> np.ndarray:
+        """Unpacked, with NaN for what is missing."""
+        values = self._decoded(self.xarray.Dataset({"": stored}))[""].values.astype(float)
+        values[marked_missing(stored.values, stored.attrs)] = np.nan
+        invalid = out_of_range(stored.values, stored.attrs) & ~np.isnan(values)
+        if invalid.any() and name not in self._invalid:
+            self._invalid.add(name)
+            self.notes.append(
+                f"{self.path}: {quoted(name)} has values outside its valid range, such as "
+                f"{values[invalid][0]:g}. They count as missing; if the range is wrong, remove it."
+            )
+        return np.where(invalid, np.nan, values).ravel()
+
+    def why_missing(self, column: int) -> str:
+        if column < len(self.variables) and self.variables[column] in self._invalid:
+            return " Values outside the variable's valid range count as missing."
+        return ""
 
     def rewrite(self, path: Path, columns: list[int], results: Iterator[Mapped]) -> None:
         if max(columns) >= len(self.variables):
@@ -144,6 +185,9 @@ class NetcdfTable(Table):
             writable_copy(self.library, self.path, path, names, self.notes) as (file, retyped),
         ):
             write_variables(file, names, retyped, results)
+            if widened := [name for name in {*names} & self._invalid if name not in retyped]:
+                with self.library.Dataset(self.path) as old:
+                    keep_missing(old, file, widened, self._blocks())
 
 
 def _cells(values: np.ndarray) -> pa.Array:

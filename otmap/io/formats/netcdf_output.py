@@ -3,12 +3,14 @@
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from otmap.errors import FileError
+from otmap.io.formats.netcdf_gaps import out_of_range
 from otmap.io.tables.table import Mapped, listed, row_ranges
 
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
@@ -62,6 +64,19 @@ def write_variables(
     for name, (low, high) in zip(names, ranges, strict=True):
         if low <= high:
             _update_ranges(file[name], low, high)
+
+
+def keep_missing(
+    old: Any, new: Any, names: Sequence[str], boxes: Iterator[dict[str, slice]]
+) -> None:
+    """A value that only the valid range marked as missing becomes NaN, if the new range has it."""
+    old.set_auto_maskandscale(False)
+    for box, name in product(boxes, names):
+        place = tuple(box[dim] for dim in new[name].dimensions)
+        before, block = old[name][place], new[name][place]
+        exposed = out_of_range(before, vars(old[name])) & ~out_of_range(before, vars(new[name]))
+        if exposed.any():
+            new[name][place] = np.where(exposed, np.nan, block)
 
 
 def _update_ranges(variable: Any, low: float, high: float) -> None:

@@ -4,6 +4,7 @@ import zipfile
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from otmap.errors import MissingExtraError
 from otmap.host import quiet
 from otmap.io.formats.detect import format_of, open_table
 from otmap.io.tables.options import ReadOptions
-from otmap.io.tables.table import extra
+from otmap.io.tables.table import extra, is_unsupported
 from otmap.io.text.encoding import TextFile
 
 _PIECE_BYTES = 4 << 20
@@ -51,18 +52,32 @@ def _anndata(path: Path) -> None:
     """Backed mode leaves X on disk but loads the layers, so a file with any is read in parts."""
     anndata, h5py = (extra(module, "anndata", path) for module in ("anndata", "h5py"))
     with h5py.File(path, "r") as file:
-        if file.get("layers"):
-            for name, element in file.items():
-                if name not in ("X", "layers", "raw"):
-                    anndata.io.read_elem(element)
-            rows = len(anndata.io.read_elem(file["obs"]))
-            for matrix in filter(None, (file.get("X"), *file["layers"].values())):
-                if matrix.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
-                    matrix = anndata.io.sparse_dataset(matrix)
-                if getattr(matrix, "shape", [rows])[0] != rows:
-                    raise ValueError("a matrix does not have a row for each cell")
+        if not file.get("layers") and _is_supported(
+            lambda: anndata.read_h5ad(path, backed="r").file.close()
+        ):
             return
-    anndata.read_h5ad(path, backed="r").file.close()
+        for name, element in file.items():
+            if name not in ("X", "layers", "raw"):
+                parts = element.values() if name == "obsm" else [element]
+                for part in parts:
+                    _is_supported(partial(anndata.io.read_elem, part))
+        rows = len(anndata.io.read_elem(file["obs"]))
+        for matrix in filter(None, (file.get("X"), *file.get("layers", {}).values())):
+            if matrix.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
+                matrix = anndata.io.sparse_dataset(matrix)
+            if getattr(matrix, "shape", [rows])[0] != rows:
+                raise ValueError("a matrix does not have a row for each cell")
+
+
+def _is_supported(read: Callable[[], object]) -> bool:
+    """An element that needs another library, or a later anndata, was only copied."""
+    try:
+        read()
+    except Exception as error:
+        if not is_unsupported(error):
+            raise
+        return False
+    return True
 
 
 def _fcs(path: Path) -> None:

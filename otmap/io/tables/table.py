@@ -123,6 +123,10 @@ class Table(ABC):
     def place(self, row: int, column: int) -> str:
         return f"{self.path}, {self.row_word} {row}, {self.label(column)}"
 
+    def why_missing(self, column: int) -> str:
+        """A sentence to add, where a cell can count as missing although it shows a number."""
+        return ""
+
     def points(
         self, chunk: Chunk, columns: Sequence[int], drop_missing: bool, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -136,6 +140,7 @@ class Table(ABC):
             i, j = divmod(int(faults.argmax()), len(columns))
             cell = as_text(chunk.cells(columns[j]))[i].as_py()
             fault = _not_a_number(cell) if words[i, j] else no_value(cell)
+            fault += self.why_missing(columns[j])
             raise DataError(f"{self.place(chunk.rows[i], columns[j])}: {fault}")
         return values, wanted & finite.all(axis=1)
 
@@ -235,12 +240,21 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise FileError(f"Cannot read {path} as {kind}: {_explained(error, cause)}") from error
 
 
+def is_unsupported(error: Exception) -> bool:
+    """Whether a library met a feature that it lacks, in a file that may well be whole."""
+    return (
+        isinstance(error, NotImplementedError | ImportError)
+        or type(error).__name__ == "IORegistryError"
+        or "unsupported datatype" in str(error)
+    )
+
+
 def _explained(error: Exception, cause: str) -> str:
     if re.search("encrypt|password", cause, re.IGNORECASE):
         return f"it is encrypted ({cause}). Save it without a password."
     if re.search("required filter|can't open directory|undefined filter", cause, re.IGNORECASE):
         return f"its compression needs a plugin ({cause}). Save it with gzip or none."
-    if isinstance(error, NotImplementedError) or type(error).__name__ == "IORegistryError":
+    if is_unsupported(error):
         return (
             f"it uses a feature that the installed libraries lack ({cause}). Upgrade them, or "
             "save it with default settings."

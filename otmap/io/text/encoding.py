@@ -27,14 +27,19 @@ _MARKS = {  # UTF-32 first: its little-endian mark starts with UTF-16's
 }
 
 
+def opener_of(path: Path) -> Any:
+    """`open`, or what stands for it with this file's compression."""
+    with path.open("rb") as file:
+        magic = file.read(8)
+    return next((o for m, o in _OPENERS.items() if re.match(m, magic)), open)
+
+
 class TextFile:
     """Text as UTF-8 bytes. With no known encoding, bytes pass through as they are."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
         self.path = path
-        with path.open("rb") as file:
-            magic = file.read(8)
-        self._open = next((o for m, o in _OPENERS.items() if re.match(m, magic)), open)
+        self._open = opener_of(path)
         with self._open(path, "rb") as file:
             start = file.read(4096)
         self.mark = next((mark for mark in _MARKS if start.startswith(mark)), b"")
@@ -58,7 +63,7 @@ class TextFile:
                 if b"\0" in text:
                     raise FileError(
                         f"{self.path} is not a table: it is damaged, or in a binary format that "
-                        "otmap does not read. Save it as CSV, Parquet, xlsx, npy, h5ad or FCS."
+                        "otmap does not read. Save it as CSV, Parquet, xlsx, npy or h5ad."
                     )
                 if not piece:
                     return
