@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import png
 import pytest
@@ -91,6 +93,36 @@ def test_exif_agrees_with_the_turned_and_converted_pixels(tmp_path):
     image = Image.open(tmp_path / "b.jpg")
     assert image.size == (8, 12)
     assert image.getexif().get_ifd(0x8769) == {0xA001: 1, 0xA002: 8, 0xA003: 12}
+
+
+@pytest.mark.parametrize("name", ["b.jpg", "b.png", "b.tif"])
+@pytest.mark.parametrize("resolution", [(2, 4, b"abc\0"), (4, 1, b"\xff" * 4)])
+def test_a_malformed_tag_costs_no_other(resolution, name, tmp_path):
+    tags = [(271, 2, 4, b"Cam\0"), (282, *resolution), (296, 3, 1, b"\2\0\0\0")]
+    exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, len(tags))
+    exif += b"".join(struct.pack("<HHI4s", *tag) for tag in tags) + bytes(4)
+    Image.new("RGB", (12, 8)).save(tmp_path / "a.jpg", exif=exif)
+    write_image(tmp_path / name, read_image(tmp_path / "a.jpg"))
+    with Image.open(tmp_path / name) as image:
+        assert image.getexif()[271] == "Cam"
+
+
+def test_bigtiff(rng, tmp_path):
+    pixels = rng.integers(256, size=(8, 12, 3), dtype=np.uint8)
+    tifffile.imwrite(tmp_path / "a.tif", pixels, bigtiff=True, software="Scope")
+    write_image(tmp_path / "b.png", picture := read_image(tmp_path / "a.tif"))
+    np.testing.assert_array_equal(picture.color, pixels)
+    with Image.open(tmp_path / "b.png") as image:
+        assert image.getexif()[305] == "Scope"
+
+
+def test_a_formats_own_limits_are_named(tmp_path):
+    with pytest.raises(FileError, match="XBM cannot hold"):
+        write_image(tmp_path / "a.xbm", Picture(np.zeros((4, 4, 3), np.uint8)))
+    Image.new("L", (4, 4)).save(path := tmp_path / "a.bmp")
+    path.write_bytes(path.read_bytes()[:28] + b"\2" + path.read_bytes()[29:])  # 2 bits a pixel
+    with pytest.raises(FileError, match="a feature that Pillow lacks"):
+        read_image(path)
 
 
 def test_what_is_not_damaged_is_not_called_so(tmp_path, monkeypatch):

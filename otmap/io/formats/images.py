@@ -1,6 +1,7 @@
 """Photographs in whatever Pillow reads: grey or colour, with alpha, 16 bits or a rotation."""
 
 import io
+import re
 import struct
 from dataclasses import dataclass, field
 from functools import cache
@@ -15,6 +16,7 @@ from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 from otmap.errors import FileError, LimitError, MissingExtraError, install_hint
 from otmap.host import imported, quiet
 from otmap.io.formats.deep_images import deep_layout, read_deep, write_deep_png, write_deep_tiff
+from otmap.io.formats.exif import bring_up_to_date, writable_exif
 from otmap.io.output.atomic import atomic_output
 from otmap.limits import MAX_PIXELS, check_limit
 
@@ -28,8 +30,9 @@ _QUALITY: dict[str, dict[str, Any]] = {
     "PNG": {"compress_level": 3},
     **{kind: {"quality": 95} for kind in ("WEBP", "AVIF", "HEIF")},
 }
-#: Tags that say how a TIFF stores its pixels, which Pillow reads as EXIF.
-_STORAGE_TAGS = (*range(254, 267), 273, *range(277, 282), 284, 317, *range(320, 342), 347, 34675)
+_UNSUPPORTED = "(?i)unsupported|unimplemented|not available|MAX_TEXT"
+#: What PNG can hold. Some cameras write the largest integer, or 0/0, for no resolution.
+_MOST_DPI = 1e8
 _SHRINK = "Scale the image down first."
 #: For each EXIF orientation: swap the axes, then mirror the rows, then the columns.
 _ORIENTATIONS = {
@@ -106,6 +109,10 @@ def read_image(path: str | PathLike[str]) -> Picture:
             f"{path} is in no format that Pillow reads. Save it as PNG or JPEG."
         ) from error
     except (OSError, SyntaxError, ValueError, EOFError, RuntimeError, struct.error) as error:
+        if re.search(_UNSUPPORTED, str(error)):
+            raise FileError(
+                f"{path} uses a feature that Pillow lacks ({error}). Save it as PNG or JPEG."
+            ) from error
         raise FileError(f"{path} is damaged or cut short ({error}). Copy it again.") from error
 
 
@@ -127,7 +134,9 @@ def write_image(path: str | PathLike[str], picture: Picture) -> None:
             return
         try:
             to_pillow(pixels).save(temporary, kind, **_QUALITY.get(kind, {}), **picture.metadata)
-        except (ValueError, KeyError, struct.error) as error:
+        except (OSError, ValueError, KeyError, struct.error) as error:
+            if getattr(error, "errno", None):  # the disk's fault, not the format's
+                raise
             raise FileError(f"{kind} cannot hold this image ({error}). Write a .png.") from error
 
 
@@ -149,6 +158,8 @@ def from_pillow(
 ) -> Picture:
     """Upright, and with metadata that agrees. `deep` are its pixels, if Pillow loses bits."""
     metadata = {key: image.info[key] for key in ("dpi", "icc_profile") if image.info.get(key)}
+    if not all(0 < dots < _MOST_DPI for dots in metadata.get("dpi", ())):
+        del metadata["dpi"]
     if image.mode.startswith("I;16"):
         deep = np.atleast_3d(np.asarray(image)).astype(np.uint16)
     elif image.mode in ("I", "F"):
@@ -158,41 +169,18 @@ def from_pillow(
     if deep is not None and isinstance(key := image.info.get("transparency"), int | tuple):
         pixels = np.dstack([pixels, (pixels != np.array(key)).any(2).astype(np.uint16) * 65535])
     image.load()  # which turns a TIFF upright, and drops its tag
-    exif = Image.Exif()
-    exif.load(image.getexif().tobytes())
+    exif = writable_exif(image)
     orientation = exif.pop(ExifTags.Base.Orientation, 1)
     swap, mirror_rows, mirror_columns = _ORIENTATIONS.get(orientation, (False, False, False))
     pixels = pixels.swapaxes(0, 1) if swap else pixels
     pixels = pixels[:: -1 if mirror_rows else 1, :: -1 if mirror_columns else 1]
     if swap and "dpi" in metadata:
         metadata["dpi"] = metadata["dpi"][::-1]
-    if _bring_up_to_date(exif, pixels, swap, to_srgb=bool(profile)):
+    if bring_up_to_date(exif, pixels, swap, to_srgb=bool(profile)):
         metadata["exif"] = exif.tobytes()
     if pixels.shape[2] in (2, 4):
         return Picture(pixels[..., :-1], pixels[..., -1], metadata)
     return Picture(pixels, None, metadata)
-
-
-def _bring_up_to_date(exif: Image.Exif, pixels: np.ndarray, swap: bool, to_srgb: bool) -> bool:
-    """Says whether any tag is left."""
-    tag = ExifTags.Base
-    for each in _STORAGE_TAGS:
-        exif.pop(each, None)
-    if swap and tag.XResolution in exif and tag.YResolution in exif:
-        exif[tag.XResolution], exif[tag.YResolution] = exif[tag.YResolution], exif[tag.XResolution]
-    new = {tag.ExifImageWidth: pixels.shape[1], tag.ExifImageHeight: pixels.shape[0]}
-    for tags in (exif, exif.get_ifd(ExifTags.IFD.Exif)) if ExifTags.IFD.Exif in exif else (exif,):
-        tags.update({key: value for key, value in new.items() if key in tags})
-        if to_srgb:
-            tags.update({tag.ColorSpace: 1} if tag.ColorSpace in tags else {})
-            for each in (
-                tag.Gamma,
-                tag.WhitePoint,
-                tag.PrimaryChromaticities,
-                ExifTags.IFD.Interop,
-            ):
-                tags.pop(each, None)
-    return bool(exif)
 
 
 def _srgb_pixels(image: Image.Image, profile: bytes | None) -> np.ndarray:
