@@ -61,10 +61,13 @@ def test_a_packed_grid_with_gaps(tmp_path, rng, shift, small_chunks):
         assert not np.ma.is_masked(file["b"][:])
 
 
-def test_a_classic_file_that_was_cut_is_not_read_as_zeros(tmp_path, rng, read):
-    data = xr.Dataset({"a": ("t", rng.normal(size=5000))})
-    data.to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_CLASSIC")
-    path.write_bytes(path.read_bytes()[:20_000])
+@pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF3_64BIT"])
+@pytest.mark.parametrize("lost", [9, 20_000])
+def test_a_classic_file_that_was_cut_is_not_read_as_zeros(format, lost, tmp_path, rng, read):
+    data = xr.Dataset({"a": ("t", rng.normal(size=5000), {"units": "K"})}, {"t": np.arange(5e3)})
+    data.assign_attrs(history="x" * 999).to_netcdf(path := tmp_path / "a.nc", format=format)
+    np.testing.assert_array_equal(read(path).x[:, 0], data.a)
+    path.write_bytes(path.read_bytes()[:-lost])
     with pytest.raises(FileError, match="cut short"):
         read(path)
 

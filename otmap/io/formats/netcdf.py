@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from otmap.errors import FileError, did_you_mean
 from otmap.host import quiet
-from otmap.io.formats.netcdf_gaps import marked_missing, out_of_range
+from otmap.io.formats.netcdf_gaps import check_whole, marked_missing, out_of_range
 from otmap.io.formats.netcdf_output import keep_missing, writable_copy, write_variables
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import (
@@ -48,6 +48,7 @@ class NetcdfTable(Table):
         #: The variables in which values outside the valid range were met.
         self._invalid: set[str] = set()
         with _LIBRARY, self._opened() as stored_data:
+            check_whole(path, stored_data)
             data = self._decoded(stored_data)
             self.variables = self._on_one_grid(data, options.key)
             first = data[self.variables[0]]
@@ -57,10 +58,6 @@ class NetcdfTable(Table):
                 j: str(data[v].attrs.get("units", "")) for j, v in enumerate(self.variables)
             }
             flags = [j for j, v in enumerate(self.variables) if _FLAGS & data[v].attrs.keys()]
-            stored = sum(v.size * np.dtype(v.encoding["dtype"]).itemsize for v in data.values())
-        with path.open("rb") as file:  # the library would read zeros in place of what is missing
-            if file.read(3) == b"CDF" and stored > path.stat().st_size:
-                raise EOFError(f"its variables need {stored:,} bytes")
         names = [*self.variables, *self.coordinates]
         self.name_columns(names, len(names))
         self.roles = dict.fromkeys(range(len(self.variables), len(names)), _COORDINATE)

@@ -1,7 +1,8 @@
-"""Which stored values NetCDF's conventions call missing. xarray alone would read many as data."""
+"""Which of a NetCDF file's values are missing. xarray alone would read many of them as data."""
 
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,25 @@ _UNWRITTEN = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+
+
+def check_whole(path: Path, stored: Any) -> None:
+    """In a classic file that was cut short, the library reads zeros in place of the rest."""
+    with path.open("rb") as file:
+        if file.read(3) != b"CDF":
+            return
+
+    def padded(value: Any) -> int:
+        return -(-(len(value) if isinstance(value, str) else np.asarray(value).nbytes) // 4) * 4
+
+    def header(attributes: Mapping[str, Any]) -> int:
+        return sum(12 + padded(name) + padded(value) for name, value in attributes.items())
+
+    least = 32 + header(stored.attrs) + sum(8 + padded(dim) for dim in stored.dims)
+    for name, variable in stored.variables.items():
+        least += 28 + padded(name) + 4 * variable.ndim + header(variable.attrs) + variable.nbytes
+    if least > path.stat().st_size:
+        raise EOFError(f"its variables need {least:,} bytes")
 
 
 def marked_missing(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
