@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from otmap.errors import DataError, FileError, LimitError
+from otmap.io import map_file
 
 POINTS = np.random.default_rng(0).normal(size=(20, 2))
 CELLS = [f"c{k}" for k in range(20)]
@@ -78,6 +79,36 @@ def test_sparks_schema_follows_the_new_types(tmp_path, shift):
     pq.write_table(table, path := tmp_path / "a.parquet")
     stored = json.loads(pq.read_metadata(shift(path)).metadata[key])
     assert [field["type"] for field in stored["fields"]] == ["double", "long"]
+
+
+def test_categories_that_only_the_dictionary_holds(tmp_path, shift, small_chunks):
+    """As fastparquet writes them. It also needs each row group to have the same dictionary."""
+    kinds = pd.Categorical(["a"] * 20 + ["b"] * 20, ["b", "z", "a"], ordered=True)
+    table = pa.Table.from_pandas(pd.DataFrame({"x": POINTS.ravel(), "kind": kinds}))
+    with pq.ParquetWriter(path := tmp_path / "a.parquet", table.schema, store_schema=False) as file:
+        file.add_key_value_metadata(table.schema.metadata)
+        file.write_table(table)
+    new = pq.read_table(shift(path), read_dictionary=["kind"])["kind"]
+    assert new.to_pylist() == list(kinds)
+    assert [part.dictionary.to_pylist() for part in new.chunks] == [["b", "z", "a"]] * 2
+
+
+def test_a_type_that_pyarrow_cannot_write_is_told(tmp_path):
+    table = pa.table({"x": POINTS[:, 0], "name": CELLS, "kind": CELLS})
+    pq.write_table(table, path := tmp_path / "a.parquet", store_schema=False)
+    # After a column's name come its type's two codes: 0 and 1 for text, and 4 and 4 for an enum.
+    assert path.read_bytes().count(b"kind\x25\x00\x4c\x1c") == 1
+    path.write_bytes(path.read_bytes().replace(b"kind\x25\x00\x4c\x1c", b"kind\x25\x08\x4c\x4c"))
+    report = map_file(path, tmp_path / "b.parquet", lambda x, _: x + 1, columns=["x"], dim=1)
+    assert "cannot write the type of kind." in " ".join(report.notes)
+
+
+@pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 23, reason="an older pyarrow has no way")
+@pytest.mark.parametrize("in_utc", [False, True])
+def test_times_of_day_keep_their_zone(in_utc, tmp_path, shift):
+    table = pa.table({"x": POINTS[:, 0], "at": pa.array(range(20), pa.time64("us"))})
+    pq.write_table(table, path := tmp_path / "a.parquet", write_time_adjusted_to_utc=in_utc)
+    assert pq.read_metadata(shift(path)).schema == pq.read_metadata(path).schema
 
 
 def test_hadoops_lz4(tmp_path, shift):

@@ -1,5 +1,6 @@
 """Parquet. The output keeps the schema, its metadata and the compression."""
 
+import inspect
 import json
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,11 +14,15 @@ import pyarrow.parquet as pq
 from otmap.io.columns.roles import LABEL, NOT_NUMBERS
 from otmap.io.tables.numbers import is_numeric_type, storage_type
 from otmap.io.tables.options import ReadOptions
-from otmap.io.tables.table import CHUNK_CELLS, Batches, Chunk, Mapped, Table, peek
+from otmap.io.tables.table import CHUNK_CELLS, Batches, Chunk, Mapped, Table, listed, peek
 
 _CODECS = {name: name for name in ("GZIP", "BROTLI", "ZSTD", "LZ4")}
 # Hadoop's LZ4 has no name in pyarrow, and cannot be written.
 _CODECS |= {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4", "UNKNOWN": "LZ4"}
+# From release 27 pyarrow would write version 2, whose categories fastparquet misreads.
+_PAGES = "1.0"
+_IN_UTC = "write_time_adjusted_to_utc"
+_WRITES_UTC = _IN_UTC in inspect.signature(pq.ParquetWriter).parameters
 _JVM_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema")
 
 
@@ -29,7 +34,15 @@ class ParquetTable(Table):
         with pq.ParquetFile(path) as file:
             groups, self.metadata = file.metadata.num_row_groups, file.metadata.metadata or {}
             codec = file.metadata.row_group(0).column(0).compression if groups else "SNAPPY"
-            leaves = [file.schema.column(j) for j in range(file.metadata.num_columns)]
+            leaves = list(file.schema)
+            described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
+        # Without Arrow's schema, only the dictionary holds the categories' order, and unused ones.
+        paths = {leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"}
+        self.categorical = [
+            column["field_name"]
+            for column in (() if b"ARROW:schema" in self.metadata else described)
+            if column.get("pandas_type") == "categorical" and column.get("field_name") in paths
+        ]
         self.compression = _CODECS.get(codec, "SNAPPY")
         old_times = [leaf.path for leaf in leaves if leaf.physical_type == "INT96"]
         self.time_unit = self._unit_for(old_times) if old_times else None
@@ -37,6 +50,8 @@ class ParquetTable(Table):
         self.int96 = bool(old_times) and all(
             leaf.logical_type.type != "TIMESTAMP" for leaf in leaves
         )
+        clocks = [leaf.logical_type for leaf in leaves if leaf.logical_type.type == "TIME"]
+        self.in_utc = {json.loads(kind.to_json())["isAdjustedToUTC"] for kind in clocks} == {True}
         with self._open(self.time_unit) as file:
             self.schema = file.schema_arrow
         self.name_columns(self.schema.names, len(self.schema))
@@ -50,7 +65,11 @@ class ParquetTable(Table):
 
     def _open(self, unit: str | None) -> pq.ParquetFile:
         return pq.ParquetFile(
-            self.path, buffer_size=1 << 16, pre_buffer=False, coerce_int96_timestamp_unit=unit
+            self.path,
+            buffer_size=1 << 16,
+            pre_buffer=False,
+            coerce_int96_timestamp_unit=unit,
+            read_dictionary=self.categorical,
         )
 
     def _unit_for(self, columns: list[str]) -> str:
@@ -94,10 +113,12 @@ class ParquetTable(Table):
             path,
             schema,
             compression=self.compression,
+            data_page_version=_PAGES,
             use_deprecated_int96_timestamps=self.int96,
             store_schema=keeps_schema,
             use_compliant_nested_type=False,  # which would rename the elements of lists
             use_dictionary=[name for j, name in enumerate(schema.names) if j not in types],
+            **({_IN_UTC: True} if self.in_utc and _WRITES_UTC else {}),
         ) as writer:
             if metadata and not keeps_schema:
                 writer.add_key_value_metadata(metadata)
@@ -108,6 +129,23 @@ class ParquetTable(Table):
                     old = arrays[j].is_null().to_numpy(zero_copy_only=False)
                     arrays[j] = pa.array(values, mask=old)
                 writer.write_batch(pa.record_batch(arrays, schema=schema))
+        self._note_lost_types(path, {schema.names[j] for j in columns})
+
+    def _note_lost_types(self, output: Path, mapped: set[str]) -> None:
+        """Arrow reads some types, such as intervals, as plain bytes or numbers."""
+        old, new = (pq.read_metadata(path).schema for path in (self.path, output))
+        lost = [
+            before.path
+            for before, after in zip(old, new, strict=False)
+            if before.path not in mapped
+            and before.logical_type.type not in ("NONE", "INT", "TIMESTAMP")
+            and str(before.logical_type) != str(after.logical_type)
+        ]
+        if lost:
+            self.notes.append(
+                f"{self.path}: pyarrow cannot write the type of {listed(lost)}. The output has "
+                "the stored values under a plainer type."
+            )
 
 
 def _retyped(key: bytes, text: bytes, bits: dict[str, int]) -> bytes:
@@ -136,7 +174,7 @@ def write(path: Path, names: list[str] | None, batches: Batches) -> None:
     first = next(batches)
     names = [name or f"column {j + 1}" for j, name in enumerate(names or [""] * len(first))]
     batch = pa.record_batch(first, names=names)
-    with pq.ParquetWriter(path, batch.schema) as writer:
+    with pq.ParquetWriter(path, batch.schema, data_page_version=_PAGES) as writer:
         writer.write_batch(batch)
         for arrays in batches:
             writer.write_batch(pa.record_batch(arrays, schema=batch.schema))
