@@ -111,6 +111,12 @@ def test_times_of_day_keep_their_zone(in_utc, tmp_path, shift):
     assert pq.read_metadata(shift(path)).schema == pq.read_metadata(path).schema
 
 
+def test_raw_bytes_convert_to_text(tmp_path, shift):
+    table = pa.table({"x": [0.25, 1.5], "name": [b"a", b"b"], "raw": [b"\0\1", None]})
+    pq.write_table(table, path := tmp_path / "a.parquet")
+    assert shift(path, ".csv").read_text() == "x,name,raw\n0.75,a,b'\\x00\\x01'\n2,b,\n"
+
+
 def test_hadoops_lz4(tmp_path, shift):
     pq.write_table(pa.table({"x": POINTS[:, 0]}), path := tmp_path / "a.parquet", compression="lz4")
     # After a column's name comes its codec: 7 is raw LZ4, and 5 Hadoop's, which reads both.

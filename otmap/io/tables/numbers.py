@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -100,10 +101,12 @@ def is_numeric_type(kind: pa.DataType) -> bool:
 
 def as_text(cells: pa.Array) -> pa.Array:
     """Any column as strings, with '' for no value."""
-    try:
-        return pc.cast(cells, pa.string()).fill_null("")
-    except pa.ArrowException:  # lists, structures, raw bytes
-        return pa.array(["" if v is None else str(v) for v in cells.to_pylist()], pa.string())
+    with suppress(pa.ArrowException):  # lists, structures, raw bytes
+        text = pc.cast(cells, pa.string()).fill_null("")
+        is_bytes = re.search("binary|uuid", str(cells.type))
+        if not (is_bytes and pc.any(pc.match_substring_regex(text, r"[\x00-\x08]")).as_py()):
+            return text
+    return pa.array(["" if v is None else str(v) for v in cells.to_pylist()], pa.string())
 
 
 def parse(cells: pa.Array, style: NumberStyle) -> tuple[np.ndarray, np.ndarray]:
