@@ -1,5 +1,6 @@
 """Other libraries' tables as pandas frames, and new values back in the caller's own type."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -9,8 +10,13 @@ import numpy as np
 from otmap.errors import DataError
 from otmap.host import imported
 
+_ON_EARTH = re.compile(r"(?i)(r|grid_)?(lat(itude)?|lon(gitude)?)")
+
 
 class Foreign(ABC):
+    #: Whether the rows are the cells of a grid, in which a mask leaves some empty.
+    is_grid = False
+
     def __init__(self, original: Any) -> None:
         self.original = original
 
@@ -25,6 +31,10 @@ class Foreign(ABC):
     def like(self, moved: Any, labels: list[Any]) -> Any:
         """The original, with those columns of a frame."""
         return self.with_columns({label: moved[label].to_numpy() for label in labels})
+
+    def unmasked(self, frame: Any, labels: list[Any] | None = None) -> Any:
+        """The frame without the cells of a grid that have none of those columns."""
+        return frame.dropna(how="all", subset=labels) if self.is_grid else frame
 
 
 class _Narwhals(Foreign):
@@ -69,6 +79,7 @@ class _Dataset(Foreign):
         variables = [v for name, v in original.items() if name not in described]
         self._grid = max(variables, key=lambda v: (v.ndim, v.size)).sizes
         self._names = [v.name for v in variables if set(v.dims) == set(self._grid)]
+        self.is_grid = len(self._grid) > 1
 
     def frame(self) -> Any:
         columns = {name: self.original[name].transpose(*self._grid) for name in self._names}
@@ -84,7 +95,10 @@ class _Dataset(Foreign):
 
 
 class _DataArray(Foreign):
-    """The columns lie along the last dimension that has names, or else along the last."""
+    """The columns lie along the last dimension that has names, or else along the last.
+
+    A field over places, or over places and times, is one column.
+    """
 
     def __init__(self, original: Any) -> None:
         super().__init__(original)
@@ -94,7 +108,9 @@ class _DataArray(Foreign):
             if dim in original.coords and all(isinstance(v, str) for v in original[dim].values[:1])
         ]
         self._ordered = original.transpose(..., named[-1]) if named else original
-        self._width = self._ordered.shape[-1] if original.ndim > 1 else 1
+        is_field = not named and _is_field(original)
+        self.is_grid = is_field or original.ndim > 2
+        self._width = self._ordered.shape[-1] if original.ndim > 1 and not is_field else 1
         self._names = original[named[-1]].values.tolist() if named else list(range(self._width))
 
     def frame(self) -> Any:
@@ -108,6 +124,14 @@ class _DataArray(Foreign):
             values[:, self._names.index(name)] = column
         new = self._ordered.copy(data=values.reshape(self._ordered.shape))
         return _unpacked(new.transpose(*self.original.dims))
+
+
+def _is_field(array: Any) -> bool:
+    on_earth = [bool(_ON_EARTH.fullmatch(str(dim))) for dim in array.dims]
+    if array.ndim < 3:
+        return on_earth == [True, True]
+    last = array[array.dims[-1]]
+    return on_earth[-1] or last.name in ("x", "y", "time") or "axis" in last.attrs
 
 
 def _unpacked(array: Any) -> Any:
@@ -133,7 +157,8 @@ def foreign(points: Any) -> Foreign | None:
     return None if table is points else _Narwhals(points, table)
 
 
-def as_pandas(points: Any) -> Any:
+def as_pandas(points: Any, unmasked: bool = False) -> Any:
     """A frame for a table of any library, and anything else as it is."""
-    table = foreign(points)
-    return points if table is None else table.frame()
+    if (table := foreign(points)) is None:
+        return points
+    return table.unmasked(table.frame()) if unmasked else table.frame()

@@ -75,7 +75,7 @@ def take_named(
     labels: str | None = None,
 ) -> tuple[Sample, Sample]:
     """Move the named condition, weight and label columns out of the frames that have them."""
-    samples = tuple(replace(s, points=as_pandas(s.points)) for s in (source, target))
+    samples = tuple(replace(s, points=as_pandas(s.points, unmasked=True)) for s in (source, target))
     for role, names in (("condition", condition), ("weights", weights), ("labels", labels)):
         if names is None:
             continue
@@ -179,7 +179,7 @@ def _take(sample: Sample, role: str, names: Sequence[str]) -> Sample:
 
 def _drawn(sample: Sample) -> Sample:
     points = sample.points(SAMPLER_DRAWS) if callable(sample.points) else sample.points
-    return replace(sample, points=as_pandas(points))
+    return replace(sample, points=as_pandas(points, unmasked=True))
 
 
 def _column_names(

@@ -134,10 +134,10 @@ class TransportMap(nn.Module):
         require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
         if (table := foreign(points)) is not None:
             frame = table.frame()
-            moved = self.transport(
-                frame, condition, inverse=inverse, t=t, warn_outside=warn_outside
-            )
-            return table.like(moved, self._labels(frame, "input"))
+            labels = self._labels(frame, "input")
+            part = table.unmasked(frame, labels)
+            moved = self.transport(part, condition, inverse=inverse, t=t, warn_outside=warn_outside)
+            return table.like(moved.reindex(frame.index) if table.is_grid else moved, labels)
         if isinstance(points, Tensor) and is_transformed(points):
             return self._move_blindly(points, condition, inverse, t)
         values, labels, encoded = self._read(points, condition, inverse)

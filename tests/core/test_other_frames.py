@@ -41,3 +41,14 @@ def test_correct_keeps_the_other_columns_types(rng):
         corrected = otmap.correct(table, reference="a")
     assert corrected.schema == table.schema
     assert corrected["x"][1::2].mean() == pytest.approx(table["x"][::2].mean(), abs=0.05)
+
+
+@pytest.mark.parametrize("as_dataset", [False, True])
+def test_a_masked_field_is_one_column_and_keeps_its_mask(as_dataset, rng):
+    values = np.where(rng.random((5, 6)) < 0.3, np.nan, rng.normal(size=(20, 5, 6)))
+    x = xr.DataArray(values, dims=("time", "lat", "lon"), name="sst")
+    x = x.to_dataset() if as_dataset else x
+    transport = otmap.fit(x, 2 * x + 1, "gaussian")
+    assert transport.dim == 1
+    xr.testing.assert_allclose(transport(x), 2 * x + 1, atol=1e-4)
+    xr.testing.assert_allclose(transport(x.isel(time=0)), 2 * x.isel(time=0) + 1, atol=1e-4)
