@@ -51,6 +51,8 @@ class Marginals(_Stored):
         def matched(k: int, part: Tensor) -> Tensor:
             return broken_line(part, self.knots[k])
 
+        if len(self.columns) == moved.shape[1]:
+            return by_condition(matched, self.conditions, condition, moved).contiguous()
         columns = self.columns.long()
         new = by_condition(matched, self.conditions, condition, moved.index_select(1, columns))
         # A scatter, in operations that every ONNX exporter has. The columns are in rising order.
