@@ -111,18 +111,18 @@ def ColorCommand(row):
 
 
 @table(
-    ["mlp", "mlp[form=gradient]"],
+    ["mlp", "mlp[form=gradient]", "mlp, every column matched by rank"],
     ["map (s)", "network, one pass (s)", "network, in pieces (s)", "ratio to the faster"],
 )
-def ApplyInMemory(arch):
+def ApplyInMemory(row):
     import torch
 
     from otmap.transport.model import CHUNK_ROWS
 
     x = np.random.default_rng(0).normal(size=(10**6, 10))
-    transport = otmap.fit(
-        x[:5000], np.exp(x[-5000:] / 2), "dpot", arch=arch, steps=3, diagnose=False
-    )
+    arch, _, bounded = row.partition(", ")
+    y = (np.exp if bounded else np.sinh)(x[-5000:] / 2)
+    transport = otmap.fit(x[:5000], y, "dpot", arch=arch, steps=3, diagnose=False)
     network, tensor = transport.model.network, torch.tensor(x, dtype=torch.float32)
 
     def forward(rows):
