@@ -11,6 +11,9 @@ from otmap.cli import main
 
 # Without this, anndata refuses to write the strings of pandas 3.
 os.environ["ANNDATA_ALLOW_WRITE_NULLABLE_STRINGS"] = "1"
+# For pytest's workers, which start later: an idle thread that spins takes another worker's core.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 settings.register_profile("otmap", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("otmap")

@@ -86,7 +86,9 @@ def winner(*objectives):
         def candidates(self, task):
             return [Candidate(objective) for objective in ("gaussian", *objectives)]
 
-    return otmap.run(Choosing(), "ridges[dim=2]", samples=10_000, steps=40).metrics["objective"]
+    # Equal candidates differ by two standard errors on about one seed in twenty.
+    run = otmap.run(Choosing(), "ridges[dim=2]", samples=10_000, steps=40, seed=1)
+    return run.metrics["objective"]
 
 
 def test_with_plenty_of_points_a_tie_goes_to_the_earlier_candidate():
