@@ -120,7 +120,8 @@ def test_raw_bytes_convert_to_text(tmp_path, shift):
 def test_hadoops_lz4(tmp_path, shift):
     pq.write_table(pa.table({"x": POINTS[:, 0]}), path := tmp_path / "a.parquet", compression="lz4")
     # After a column's name comes its codec: 7 is raw LZ4, and 5 Hadoop's, which reads both.
-    assert b"\x01x\x15\x0e" in path.read_bytes()
+    footer = path.read_bytes()[-8 - pq.read_metadata(path).serialized_size :]
+    assert footer.count(b"\x01x\x15\x0e") == 1
     path.write_bytes(path.read_bytes().replace(b"\x01x\x15\x0e", b"\x01x\x15\x0a"))
     np.testing.assert_array_equal(pq.read_table(shift(path))["x"], POINTS[:, 0] + 0.5)
 
