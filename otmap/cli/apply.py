@@ -63,9 +63,9 @@ def apply(
 ) -> None:
     """Move a file's points with a saved map. Every other cell stays as it is."""
     check_output(output, [map_path])
-    check_output(output, [input_path], overwrite_input)
+    check_output(output, [input_path], overwrite_input, "table")
     if shared_mass is not None:
-        check_output(shared_mass, [map_path, input_path])
+        check_output(shared_mass, [map_path, input_path], kind="list of shared masses")
         require(shared_mass.resolve() != output.resolve(), "Two outputs have one name.")
     import otmap
     from otmap.applying import apply_to_table

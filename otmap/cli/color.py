@@ -1,7 +1,7 @@
 """`otmap color`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -53,7 +53,8 @@ def color(
     outputs = [path for path in (output, reverse, save_map, cube) if path is not None]
     require(len({path.resolve() for path in outputs}) == len(outputs), "Two outputs have one name.")
     for path in outputs:
-        check_output(path, [source, style, saved])
+        kind: Any = {save_map: "map", cube: "look-up table"}.get(path)
+        check_output(path, [source, style, saved], kind=kind)
     from otmap.color import fit_palette, lookup_table, read_image, recolor, write_cube, write_image
     from otmap.color.palette import DEFAULT_OBJECTIVE
     from otmap.io.formats.images import check_image_output

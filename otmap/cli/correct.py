@@ -12,7 +12,6 @@ from otmap.cli.output import JsonFlag, note, print_json, print_table, say
 from otmap.cli.table_options import ReadFlags
 from otmap.cli.training_options import INTERRUPTED
 from otmap.errors import require
-from otmap.io.output.atomic import check_output
 from otmap.io.tables.options import Selection
 
 
@@ -114,10 +113,11 @@ def correct(
         or (fitting == FitFlags() and reference is None and not (chosen.columns or chosen.ignore)),
         "--map brings its own reference, columns and settings. Leave those options out.",
     )
-    from otmap.correction.command import Outputs, correct_files
+    from otmap.correction.command import correct_files
     from otmap.correction.files import Experiment
     from otmap.correction.fitter import Choices
     from otmap.correction.objects import earlier_map
+    from otmap.correction.outputs import Outputs
     from otmap.correction.sheet import batch_name, from_files, from_sheet, stem_of
 
     if samples is None:
@@ -145,10 +145,7 @@ def correct(
         batch,
         control,
     )
-    outputs = Outputs(output, save_map, report, overwrite_input)
-    for path in filter(None, (save_map, report)):
-        if path.exists():
-            check_output(path, [samples])
+    outputs = Outputs(output, save_map, report, overwrite_input, sheet=samples, known=known)
     try:
         result = correct_files(
             experiment,

@@ -60,7 +60,7 @@ def fit(
 ) -> None:
     """Learn the map from one sample to another, diagnose it, and save it."""
     checkpoint = output.with_name(output.name + ".checkpoint")
-    check_output(output, [source, target])
+    check_output(output, [source, target], kind="map")
     check_picture(picture, [source, target, output])
     from otmap.io import read_pair
     from otmap.samples.scales import by_column_name, usual_transform

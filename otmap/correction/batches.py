@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from otmap.errors import DataError
+from otmap.io.output.atomic import cannot_write
 from otmap.limits import MAX_CATEGORIES, check_limit
 from otmap.samples.labels import spellings
 
@@ -65,7 +66,10 @@ class Batches:
         check_limit("Batches", len(self.sizes) + 1, MAX_CATEGORIES, "Is the column an identifier?")
         self.sizes[name], self.dim = size, cells.points.shape[1]
         cells = Cells.joined([cells])
-        np.savez(self._path(name), points=cells.points, labels=cells.labels)
+        try:
+            np.savez(self._path(name), points=cells.points, labels=cells.labels)
+        except OSError as error:
+            raise cannot_write(self.folder, error) from error
 
     def __iter__(self) -> Iterator[str]:
         """In order of name, so that the result does not depend on that of the input."""

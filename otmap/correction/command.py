@@ -5,7 +5,7 @@ import json
 import shutil
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,29 +17,17 @@ from otmap.correction.files import Experiment, collect
 from otmap.correction.fitter import Choices
 from otmap.correction.learning import learn, summary
 from otmap.correction.objects import ADDED_KEY
+from otmap.correction.outputs import Destination, Outputs
 from otmap.correction.panel import Panel, common_panel
 from otmap.correction.runner import Runner
 from otmap.correction.sheet import Entry
 from otmap.correction.workspace import workspace
 from otmap.devices import set_own_threads, single_threaded_kernels
-from otmap.errors import require
 from otmap.io.formats.detect import find_writer, format_of
-from otmap.io.output.atomic import atomic_output, check_output
-from otmap.io.output.folders import check_folder
+from otmap.io.output.atomic import atomic_output
 from otmap.samples.coordinates import Coordinates
 from otmap.samples.scales import by_column_name
 from otmap.transport.batch_map import BatchMap
-
-WORK = ".otmap-work"
-
-
-@dataclass(frozen=True)
-class Outputs:
-    #: A folder, or for one table with a column of batches, a file.
-    corrected: Path
-    map: Path | None = None
-    report: Path | None = None
-    overwrite_input: bool = False
 
 
 def correct_files(
@@ -57,20 +45,20 @@ def correct_files(
 ) -> dict[str, Any]:
     """What `--json` prints."""
     entries, out = experiment.entries, outputs.corrected
-    single = len(entries) == 1 and bool(out.suffix) and not out.is_dir()
-    paths = [out] if single else [out / entry.path.name for entry in entries]
-    work = out.with_name(f".{out.name}{WORK}") if single else out / WORK
-    check_output(out, [entries[0].path], outputs.overwrite_input) if single else check_folder(out)
+    destination = Destination(outputs, [entry.path for entry in entries])
+    if (earlier := destination.finish_earlier_run(resume, note)) is not None:
+        return earlier
     first = experiment.open(entries[0])[0].table
     if known is None and experiment.options.key_added is None and format_of(first.path) == ".h5ad":
         key = "_".join(filter(None, (experiment.options.obsm, ADDED_KEY)))
         experiment = replace(experiment, options=replace(experiment.options, key_added=key))
-    find_writer(paths[0], first)
+    find_writer(destination.paths[0], first)
 
     is_new = not out.exists()
     try:
+        work = destination.work
         with workspace(work, resume, workers, scheduler, progress, note) as (batches, runner):
-            _check_outputs(experiment, outputs, paths)
+            destination.check()
             runner.progress.update("reading", 0.0)
             panel = _panel(experiment, known, note)
             choices = replace(
@@ -89,34 +77,30 @@ def correct_files(
             runner.close()
             _remember(result, experiment, panel)
             if outputs.map is not None:
-                result.save(outputs.map)
-            written = _write(experiment, result, paths, work, runner)
+                with destination.staging(outputs.map) as staged:
+                    result.save(staged)
+            written = _write(experiment, result, destination, runner)
             if outputs.report is not None:
                 from otmap.correction.report import write_report
 
                 runner.progress.update("reporting", 1.0)
-                write_report(outputs.report, result, batches, written)
+                with destination.staging(outputs.report) as staged:
+                    write_report(staged, result, batches, written)
+            record = {
+                "reference": result.reference,
+                "columns": result.columns,
+                "transform": result.info["choices"]["transform"],
+                "key_added": experiment.options.key_added,
+                "batches": [row for row in summary(result) if row["batch"] in batches.sizes],
+                "files": written,
+                "fitted": runner.fitted,
+                "reused": runner.reused,
+            }
+            destination.commit(record)
     finally:
         if is_new and out.is_dir() and not any(out.iterdir()):
             out.rmdir()
-    return {
-        "reference": result.reference,
-        "columns": result.columns,
-        "transform": result.info["choices"]["transform"],
-        "key_added": experiment.options.key_added,
-        "batches": [row for row in summary(result) if row["batch"] in batches.sizes],
-        "files": written,
-        "fitted": runner.fitted,
-        "reused": runner.reused,
-    }
-
-
-def _check_outputs(experiment: Experiment, outputs: Outputs, paths: list[Path]) -> None:
-    inputs, others = [entry.path for entry in experiment.entries], [outputs.map, outputs.report]
-    everything = [*paths, *filter(None, others)]
-    require(len({p.resolve() for p in everything}) == len(everything), "Two outputs have one name.")
-    for path in everything:
-        check_output(path, inputs, outputs.overwrite_input and path in paths)
+    return record
 
 
 def _panel(experiment: Experiment, known: BatchMap | None, note: Callable[[str], None]) -> Panel:
@@ -137,19 +121,25 @@ def _remember(result: BatchMap, experiment: Experiment, panel: Panel) -> None:
 
 
 def _write(
-    experiment: Experiment, result: BatchMap, paths: list[Path], work: Path, runner: Runner
+    experiment: Experiment, result: BatchMap, destination: Destination, runner: Runner
 ) -> list[dict[str, Any]]:
     """Files are written side by side, each on one thread, so that the cores do not show in them."""
-    maps = hashlib.sha256(repr(sorted(path.name for path in work.glob("*.otmap"))).encode())
+    work, paths = destination.work, destination.paths
+    maps = sorted(path.name for path in work.glob("*.otmap"))
 
     def write(entry: Entry, path: Path) -> dict[str, Any]:
-        digest, status = maps.copy(), entry.path.stat()
-        digest.update(repr((entry, path, status.st_size, status.st_mtime_ns)).encode())
-        if (receipt := work / f"{digest.hexdigest()[:32]}.json").exists() and path.exists():
-            return json.loads(receipt.read_text())
-        record = _write_one(experiment, result, entry, path)
-        with atomic_output(receipt) as temporary:
-            temporary.write_text(json.dumps(record))
+        status = entry.path.stat()
+        terms = repr((maps, entry, experiment.options, status.st_size, status.st_mtime_ns))
+        with destination.staging(path) as staged:
+            receipt = staged.with_name(f".{hashlib.sha256(terms.encode()).hexdigest()[:32]}")
+            if receipt.exists() and staged.exists():
+                return json.loads(receipt.read_text())
+            for stale in staged.parent.iterdir():
+                stale.unlink()
+            record = {"input": str(entry.path), "output": str(path), "batch": entry.batch}
+            record |= _write_one(experiment, result, entry, staged)
+            with atomic_output(receipt) as temporary:
+                temporary.write_text(json.dumps(record))
         return record
 
     written = []
@@ -168,12 +158,11 @@ def _write_one(
     experiment: Experiment, result: BatchMap, entry: Entry, path: Path
 ) -> dict[str, Any]:
     table = experiment.open(entry)[0].table
-    record = {"input": str(entry.path), "output": str(path), "batch": entry.batch}
     stays = entry.batch is not None and entry.batch == result.reference
     if stays and experiment.options.key_added is None and find_writer(path, table) is None:
         with atomic_output(path) as temporary:
             shutil.copyfile(entry.path, temporary)
-        return record | {"mapped": 0, "unshared": 0, "unmapped": 0}
+        return {"mapped": 0, "unshared": 0, "unmapped": 0}
     applied = apply_to_table(
         result,
         table,
@@ -183,7 +172,7 @@ def _write_one(
         drop_missing=experiment.selection.drop_missing,
         count_outside=False,
     )
-    return record | {
+    return {
         "mapped": applied.mapped,
         "unshared": applied.unshared,
         "unmapped": applied.unmapped,

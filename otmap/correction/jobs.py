@@ -2,9 +2,7 @@
 
 import base64
 import io
-import tempfile
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +16,7 @@ from otmap.host import quiet
 from otmap.samples.dataset import Sample, prepare
 from otmap.training.fit import fit_dataset
 from otmap.training.settings import Settings
+from otmap.transport.tensor_file import to_bytes
 
 FUNCTION = f"{__name__}:fit_batch"
 
@@ -64,9 +63,7 @@ def fit_batch(job: dict[str, Any]) -> dict[str, Any]:
     if transport.info["interrupted"]:
         raise KeyboardInterrupt
     transport.info["history"] = []
-    with tempfile.TemporaryDirectory() as folder:
-        transport.save(path := Path(folder, "batch.otmap"))
-        return {"map": base64.b64encode(path.read_bytes()).decode()}
+    return {"map": base64.b64encode(to_bytes(transport.state_dict(), transport.header())).decode()}
 
 
 def _packed(array: np.ndarray) -> str:

@@ -13,13 +13,13 @@ from scipy import sparse
 from otmap.correction.batches import Batches, Cells, rows_to_learn_on
 from otmap.correction.fitter import Choices
 from otmap.correction.learning import learn, summary
+from otmap.correction.outputs import check_side_outputs
 from otmap.correction.sheet import is_control
 from otmap.correction.workspace import workspace
 from otmap.devices import single_threaded_kernels, usual_modes
 from otmap.errors import DataError, OtmapWarning, did_you_mean, require
 from otmap.foreign import foreign
 from otmap.io.columns.channels import bookkeeping
-from otmap.io.output.atomic import check_output
 from otmap.limits import MAX_DIMENSIONS, check_limit
 from otmap.samples.frames import choose_columns, is_named, select_columns
 from otmap.samples.labels import spellings
@@ -79,9 +79,7 @@ def correct(
         return_map: Return the result and the `BatchMap`.
         workers, scheduler: Local processes, or a Dask client or its scheduler's address.
     """
-    for path in (save_map, report):
-        if path is not None:
-            check_output(path)
+    check_side_outputs(save_map, report, [], None if isinstance(known, BatchMap) else known)
     known = earlier_map(known)
     original = foreign(data)
     data = data if original is None else original.frame()

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from otmap.correction.batches import Batches
+from otmap.correction.outputs import JOURNAL
 from otmap.correction.runner import Runner
 from otmap.errors import FileError
+from otmap.io.output.atomic import cannot_write
 from otmap.training.context import ProgressBar
 
 _MARK = "otmap-work"
@@ -37,7 +39,7 @@ def workspace(
             with closing(Runner(folder, workers, cluster, bar, note)) as runner:
                 yield Batches(folder), runner
         except BaseException:
-            if not any(folder.glob("*.otmap")):
+            if not (any(folder.glob("*.otmap")) or (folder / JOURNAL).exists()):
                 shutil.rmtree(folder, ignore_errors=True)
             raise
         shutil.rmtree(folder, ignore_errors=True)
@@ -53,6 +55,4 @@ def _prepare(folder: Path, resume: bool) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / _MARK).touch()
     except OSError as error:
-        raise FileError(
-            f"Cannot work in {folder}: {error.strerror}. Choose another place."
-        ) from error
+        raise cannot_write(folder, error) from error

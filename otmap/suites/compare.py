@@ -12,7 +12,7 @@ import pandas as pd
 
 from otmap.devices import default_threads
 from otmap.errors import require
-from otmap.io.output.atomic import atomic_output
+from otmap.io.output.folders import output_folder
 from otmap.suites import tables
 from otmap.suites.cell import Cell, Record, failure
 from otmap.suites.cluster import run_on_dask
@@ -47,14 +47,15 @@ class Comparison:
         from otmap.suites.report import to_html
 
         Store(Path(folder)).create()
-        for name, render in {
-            "results.csv": lambda: tables.to_csv(self.frame),
-            "ranking.md": lambda: tables.to_markdown(self.ranking),
-            "ranking.tex": lambda: tables.to_latex(self.ranking),
-            "report.html": lambda: to_html(self.frame, self.ranking, self.records),
-        }.items():
-            with atomic_output(Path(folder, name)) as temporary:
-                temporary.write_text(render(), "utf-8")
+        texts = {
+            "results.csv": tables.to_csv(self.frame),
+            "ranking.md": tables.to_markdown(self.ranking),
+            "ranking.tex": tables.to_latex(self.ranking),
+            "report.html": to_html(self.frame, self.ranking, self.records),
+        }
+        with output_folder(Path(folder)) as staged:
+            for name, text in texts.items():
+                (staged / name).write_text(text, "utf-8")
 
     def __repr__(self) -> str:
         return f"Comparison({self.frame.status.value_counts().to_dict()})"

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.configurable import Configurable
+from otmap.io.output.kinds import check_kind
 from otmap.registry import describe
 from otmap.samples.dataset import Dataset
 from otmap.training.checkpoint import Checkpoint
@@ -24,6 +25,7 @@ def open_checkpoint(
     """`trained` are the data's pairs as training will see them."""
     if settings.checkpoint is None:
         return Checkpoint(None)
+    check_kind(Path(settings.checkpoint), "map")
     plans = [
         (m.name, m.recipe, m.solver and describe(m.solver), replace(m.task, paper={}), m.arch)
         for m in methods

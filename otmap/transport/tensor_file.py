@@ -24,13 +24,17 @@ def write_tensors(
     path: str | PathLike[str], tensors: Mapping[str, Tensor], header: dict[str, Any]
 ) -> None:
     """Write tensors, a JSON header, and a checksum of both."""
+    with atomic_output(path, lambda new: safetensors.safe_open(new, "pt").keys()) as temporary:
+        temporary.write_bytes(to_bytes(tensors, header))
+
+
+def to_bytes(tensors: Mapping[str, Tensor], header: dict[str, Any]) -> bytes:
     owned = {
         name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
         for name, tensor in tensors.items()
     }
     signed = header | {"sha256": _checksum(owned, header)}
-    with atomic_output(path, lambda new: safetensors.safe_open(new, "pt").keys()) as temporary:
-        temporary.write_bytes(safetensors.torch.save(owned, {"otmap": json.dumps(signed)}))
+    return safetensors.torch.save(owned, {"otmap": json.dumps(signed)})
 
 
 def read_tensors(path: str | PathLike[str], what: str) -> tuple[dict[str, Tensor], dict[str, Any]]:

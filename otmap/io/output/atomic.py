@@ -9,12 +9,16 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from otmap.errors import FileError
+from otmap.io.output.kinds import Kind, check_kind
 
 PathLike = str | os.PathLike[str]
 
 
 def check_output(
-    path: PathLike, inputs: Iterable[PathLike | None] = (), overwrite_input: bool = False
+    path: PathLike,
+    inputs: Iterable[PathLike | None] = (),
+    overwrite_input: bool = False,
+    kind: Kind | None = None,
 ) -> None:
     """Refuse, before any long work, an output that cannot or should not be written."""
     path = Path(path)
@@ -26,9 +30,11 @@ def check_output(
                     f"The output {path} is the input {source}, which would be lost. "
                     "Choose another name for the output."
                 )
-        _create_beside(Path(os.path.realpath(path))).unlink()
+        if kind is not None:
+            check_kind(path, kind)
+        create_beside(Path(os.path.realpath(path))).unlink()
     except OSError as error:
-        raise _cannot_write(path, error) from error
+        raise cannot_write(path, error) from error
 
 
 @contextmanager
@@ -44,7 +50,7 @@ def atomic_output(
     try:
         _check_place(path)
         final = Path(os.path.realpath(path))  # a link stays a link
-        temporary = _create_beside(final, "".join(path.suffixes[-2:]))
+        temporary = create_beside(final, "".join(path.suffixes[-2:]))
         if final.exists():
             shutil.copymode(final, temporary)
         yield temporary
@@ -54,7 +60,7 @@ def atomic_output(
             _check_opens(check, temporary, path, source)
         temporary.replace(final)
     except OSError as error:
-        raise _cannot_write(path, error) from error
+        raise cannot_write(path, error) from error
     finally:
         if temporary is not None:
             with suppress(OSError):
@@ -86,14 +92,14 @@ def _check_place(path: Path) -> None:
         raise FileError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
 
 
-def _create_beside(path: Path, suffix: str = "") -> Path:
+def create_beside(path: Path, suffix: str = "") -> Path:
     # Not mkstemp, whose files only their owner can read.
     temporary = path.with_name(f".{path.stem[:40]}-partial-{secrets.token_hex(4)}{suffix[-40:]}")
     temporary.touch(exist_ok=False)
     return temporary
 
 
-def _cannot_write(path: Path, error: OSError) -> FileError:
+def cannot_write(path: Path, error: OSError) -> FileError:
     full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     cause = os.strerror(error.errno) if error.errno else str(error)
     cure = "Free some space or write to another disk" if full else "Choose another place"

@@ -7,6 +7,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from otmap.errors import FileError
+from otmap.io.output.atomic import cannot_write
+from otmap.io.output.transaction import commit
 
 
 def check_folder(folder: Path) -> Path:
@@ -25,11 +27,19 @@ def output_folder(folder: Path) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `folder` if the block succeeds."""
     try:
         with TemporaryDirectory(prefix=".otmap-partial-", dir=check_folder(folder)) as scratch:
-            yield Path(scratch)
+            with spoken_of_as(Path(scratch), folder):
+                yield Path(scratch)
             folder.mkdir(parents=True, exist_ok=True)
-            for path in Path(scratch).iterdir():
-                path.replace(folder / path.name)
+            staged = {folder / path.name: path for path in Path(scratch).iterdir()}
+            commit(staged, Path(scratch, ".journal"))
     except OSError as error:
-        raise FileError(
-            f"Cannot write into {folder}: {error.strerror}. Choose another place."
-        ) from error
+        raise cannot_write(folder, error) from error
+
+
+@contextmanager
+def spoken_of_as(staged: Path, final: Path) -> Iterator[None]:
+    """Let an error about a staged file or folder name the output that the user asked for."""
+    try:
+        yield
+    except FileError as error:
+        raise FileError(str(error).replace(str(staged), str(final))) from error.__cause__
