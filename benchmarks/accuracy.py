@@ -112,7 +112,7 @@ KNOWN = [
     ["auto", "Gaussian map", "best candidate", "ratio"],
 )
 def AutoChoice(row):
-    from otmap.runs import plan_run
+    from otmap.fitting.runs import plan_run
 
     problem, samples = row.split(", ")
     chosen = otmap.run("auto", problem, samples=int(samples)).metrics

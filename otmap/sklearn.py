@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from otmap.errors import DataError, MissingExtraError, OtmapWarning, install_hint
-from otmap.foreign import as_pandas
-from otmap.training.fit import fit
+from otmap.fitting.fit import fit
+from otmap.interfaces.foreign import as_pandas
 
 try:
     from sklearn.base import (
@@ -98,7 +98,7 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             bounds=self.bounds,
             columns=getattr(self, "feature_names_in_", None),
         )
-        if self.map_.info["interrupted"]:
+        if self.map_.provenance.interrupted:
             raise KeyboardInterrupt  # a search over many fits must stop too
         return self
 

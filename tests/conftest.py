@@ -25,9 +25,8 @@ def private_cache(tmp_path_factory):
         patch.setenv("OTMAP_CACHE", str(tmp_path_factory.mktemp("cache")))
         # The workers of one run share their compiled kernels.
         base = tmp_path_factory.getbasetemp()
-        patch.setenv(
-            "NUMBA_CACHE_DIR", str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
-        )
+        shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+        patch.setenv("NUMBA_CACHE_DIR", os.environ.get("NUMBA_CACHE_DIR", str(shared)))
         yield
 
 

@@ -68,10 +68,10 @@ def apply(
         check_output(shared_mass, [map_path, input_path], kind="list of shared masses")
         require(shared_mass.resolve() != output.resolve(), "Two outputs have one name.")
     import otmap
-    from otmap.applying import apply_to_table
     from otmap.io.columns.lookup import Names
     from otmap.io.formats.detect import open_table
     from otmap.io.formats.images import is_image, read_image, write_image
+    from otmap.transport.applying import apply_to_table
     from otmap.transport.transport_map import OUTSIDE_SHARE
 
     transport = otmap.load(map_path, device=device)
@@ -147,14 +147,14 @@ def _read_batch(
     """The batch's column, or else its name: as given, or as the file was known to `correct`."""
     from otmap.correction.sheet import batch_name, stem_of
 
-    path, column = table.table.path, batches.info.get("batch_column")
+    path, column = table.table.path, batches.provenance.batch_column
     given = given or next((item.rpartition("=")[2] for item in conditions), None)
     if given is not None:
         is_column = batch_name(given) not in batches.batches and table.all(given)
         return ({"batch": given}, {}) if is_column else ({}, {"batch": batches.known(given)})
     if column and table.all(column):
         return {"batch": column}, {}
-    name = batches.info.get("files", {}).get(path.name, stem_of(path))
+    name = batches.provenance.files.get(path.name, stem_of(path))
     choices = ", ".join(batches.batches)
     require(name in batches.batches, f"Say which batch {path} is of, with --batch: {choices}.")
     note(f"{path} is of the batch '{name}', by its name. --batch says otherwise.")

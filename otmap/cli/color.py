@@ -84,5 +84,5 @@ def color(
         print_json({"outputs": [str(path) for path in outputs]} | shown)
     else:
         say(f"Wrote {', '.join(map(str, outputs))}.")
-    if saved is None and transport.info["interrupted"]:
+    if saved is None and transport.provenance.interrupted:
         raise typer.Exit(INTERRUPTED)

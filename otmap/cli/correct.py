@@ -10,7 +10,7 @@ import typer
 from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, note, print_json, print_table, say
 from otmap.cli.table_options import ReadFlags
-from otmap.cli.training_options import INTERRUPTED
+from otmap.cli.training_options import INTERRUPTED, METRIC_HELP
 from otmap.errors import require
 from otmap.io.tables.options import Selection
 
@@ -27,16 +27,29 @@ class FitFlags:
     unbalanced: Annotated[
         bool, _flag(_FITTING, "Let populations differ in size.", "--unbalanced/--balanced")
     ] = True
-    resolution: Annotated[float, _flag(_FITTING, "Above 1, shallower gaps count.")] = 1.0
+    resolution: Annotated[float, _flag(_FITTING, "Above 1, finer populations are told apart.")] = (
+        1.0
+    )
     transform: Annotated[
         str | None,
         _flag(_FITTING, "none, log1p, `arcsinh[cofactor=5,CD3=8]` or logicle. Default: the usual."),
     ] = None
-    scale: Annotated[str | None, _flag(_FITTING, "'standard' gives columns equal say.")] = None
+    scale: Annotated[str | None, _flag(_FITTING, "'standard' makes all columns count alike.")] = (
+        None
+    )
     bounds: Annotated[str, _flag(_FITTING, "auto, none, or such as CD3=0:.")] = "auto"
     objective: Annotated[str | None, _flag(_FITTING, "See `otmap list`.", metavar="SPEC")] = None
     steps: Annotated[int | None, _flag(_FITTING, "Gradient steps. Default: 100 to 200.")] = None
     seed: Annotated[int, _flag(_FITTING, "A seed repeats exactly.")] = 0
+    corrector: Annotated[str, _flag(_FITTING, "See `otmap list corrector`.", metavar="SPEC")] = (
+        "pairwise"
+    )
+    balancer: Annotated[
+        str | None, _flag(_FITTING, "Finds the shared mass. Default: mixture.", metavar="SPEC")
+    ] = None
+    metrics: Annotated[
+        list[str] | None, _flag(_FITTING, METRIC_HELP, "--metric", "--metrics", metavar="SPEC")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -89,7 +102,8 @@ def correct(
         str | None, typer.Option(metavar="COLUMN", help="Learn only on the rows that it marks.")
     ] = None,
     reference: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The batch that stays. Default: all meet.")
+        str | None,
+        typer.Option(metavar="NAME", help="The batch that stays. Default: all batches move."),
     ] = None,
     known: Annotated[
         Path | None,
@@ -114,11 +128,11 @@ def correct(
         "--map brings its own reference, columns and settings. Leave those options out.",
     )
     from otmap.correction.command import correct_files
-    from otmap.correction.files import Experiment
-    from otmap.correction.fitter import Choices
+    from otmap.correction.files import InputFiles
     from otmap.correction.objects import earlier_map
     from otmap.correction.outputs import Outputs
     from otmap.correction.sheet import batch_name, from_files, from_sheet, stem_of
+    from otmap.interfaces.corrector import CorrectionSettings
 
     if samples is None:
         entries = from_files(files or [], batch is not None)
@@ -136,7 +150,7 @@ def correct(
         named = batch_name(reference) in {entry.batch for entry in entries}
         reference = batch_name(reference if named else by_file.get(reference) or reference)
     options = reading.options(None if earlier is None else earlier.reading)
-    experiment = Experiment(
+    inputs = InputFiles(
         entries,
         replace(options, key_added=key_added or options.key_added),
         Selection(
@@ -148,10 +162,10 @@ def correct(
     outputs = Outputs(output, save_map, report, overwrite_input, sheet=samples, known=known)
     try:
         result = correct_files(
-            experiment,
+            inputs,
             outputs,
             reference,
-            Choices(**asdict(fitting)),
+            CorrectionSettings(**asdict(fitting) | {"metrics": fitting.metrics or []}),
             earlier,
             note,
             **asdict(running),
@@ -193,7 +207,7 @@ def print_batches(rows: Sequence[dict[str, Any]]) -> None:
         ],
     )
     if small := [row["batch"] for row in rows if row["small"]]:
-        say(f"Small, so given a stiffer map: {', '.join(small)}.")
+        say(f"These batches have few cells, so they got a simpler map: {', '.join(small)}.")
     for row in rows:
         if not row["passed"]:
             say(f"{row['batch']}: {row['verdict']}")

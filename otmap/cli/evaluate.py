@@ -18,6 +18,7 @@ from otmap.cli.samples import (
     sample_arguments,
 )
 from otmap.cli.table_options import ReadFlags, SelectFlags
+from otmap.cli.training_options import BalancerFlag, MetricFlags
 
 
 @option_groups
@@ -34,6 +35,8 @@ def evaluate(
     seed: Annotated[int, typer.Option(min=0, help="Picks the points of a large file.")] = 0,
     batch: BatchName = None,
     as_json: JsonFlag = False,
+    balancer: BalancerFlag = None,
+    metrics: MetricFlags = None,
 ) -> None:
     """Diagnose a map on two samples, best ones that it was not fitted on."""
     check_picture(picture, [map_file, source, target])
@@ -48,7 +51,14 @@ def evaluate(
     )
     for line in pair.notes:
         note(line)
-    diagnosis = otmap.evaluate(transport, **sample_arguments(pair), picture=picture, seed=seed)
+    diagnosis = otmap.evaluate(
+        transport,
+        **sample_arguments(pair),
+        picture=picture,
+        seed=seed,
+        balancer=balancer,
+        metrics=metrics or (),
+    )
     if as_json:
         print_json(diagnosis.to_json())
     else:

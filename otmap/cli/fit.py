@@ -12,6 +12,8 @@ from otmap.cli.samples import SourceFile, TargetFile, check_picture, sample_argu
 from otmap.cli.table_options import ReadFlags, SelectFlags
 from otmap.cli.training_options import (
     INTERRUPTED,
+    BalancerFlag,
+    MetricFlags,
     TrainFlags,
     print_bounds,
     print_method,
@@ -35,7 +37,7 @@ def fit(
         str | None, typer.Option(help="log1p, `arcsinh[cofactor=5]` or logicle; undone on output.")
     ] = None,
     scale: Annotated[
-        str | None, typer.Option(help="'standard' gives every column the same say in the cost.")
+        str | None, typer.Option(help="'standard' makes all columns count alike in the cost.")
     ] = None,
     picture: Annotated[
         Path | None, typer.Option(help="An image of the samples, before and after.")
@@ -51,12 +53,17 @@ def fit(
         ),
     ] = None,
     resolution: Annotated[
-        float, typer.Option(help="Above 1, shallower gaps set populations apart.")
+        float, typer.Option(help="Above 1, finer populations are told apart.")
     ] = 1.0,
     bounds: Annotated[
         str, typer.Option(help="auto, none, or a list such as pr=0:,share=0:1.", metavar="BOUNDS")
     ] = "auto",
     as_json: JsonFlag = False,
+    balancer: BalancerFlag = None,
+    metrics: MetricFlags = None,
+    validate: Annotated[
+        bool, typer.Option(help="Look for clusters, and screen the candidates. Off is quicker.")
+    ] = True,
 ) -> None:
     """Learn the map from one sample to another, diagnose it, and save it."""
     checkpoint = output.with_name(output.name + ".checkpoint")
@@ -88,10 +95,13 @@ def fit(
         unbalanced=unbalanced,
         resolution=resolution,
         bounds=bounds,
+        balancer=balancer,
+        metrics=metrics or (),
+        validate=validate,
         **training.arguments(),
     )
     info = transport.info
-    info["reading"] = pair.reading
+    transport.reading = info["reading"] = pair.reading
     transport.save(output)
     if picture is not None:
         from otmap.evaluation.evaluate import save_picture
@@ -117,6 +127,6 @@ def fit(
         if transport.diagnosis and info["refitted"]:
             say("The saved map was then fitted on all points, the held-out ones too.")
         say(f"Saved {output}.")
-    if info["interrupted"]:
+    if transport.provenance.interrupted:
         note("Repeat the command with --resume to finish the fit.")
         raise typer.Exit(INTERRUPTED)

@@ -1,5 +1,6 @@
 """`otmap info`."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -44,7 +45,7 @@ def info(
 def _describe_batches(maps: "otmap.BatchMap", as_json: bool) -> None:
     from otmap.correction.learning import summary
 
-    choices = maps.info["choices"]
+    choices = asdict(maps.provenance.choices)
     if as_json:
         shown = {"columns": maps.columns, "reference": maps.reference, **choices}
         print_json(shown | {"batches": summary(maps)})

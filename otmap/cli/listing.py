@@ -11,11 +11,11 @@ from otmap.registry import KINDS, Component, catalog
 
 
 def list_components(
-    kind: Annotated[str | None, typer.Argument(help="objective, map, solver or problem.")] = None,
+    kind: Annotated[str | None, typer.Argument(help=f"One of {', '.join(KINDS)}.")] = None,
     options: Annotated[bool, typer.Option("--options", help="Show each one's options.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """List the objectives, maps, solvers and problems."""
+    """List the installed components of every kind, or of one."""
     wanted = None if kind is None else {"arch": "map"}.get(kind, kind).removesuffix("s")
     if kind is not None and wanted not in KINDS:
         raise SpecError(f"Unknown kind '{kind}'. {did_you_mean(kind, KINDS)}")

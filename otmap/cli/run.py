@@ -8,7 +8,14 @@ import typer
 import otmap
 from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, print_json, print_table, say
-from otmap.cli.training_options import INTERRUPTED, TrainFlags, print_method, print_timing
+from otmap.cli.training_options import (
+    INTERRUPTED,
+    BalancerFlag,
+    MetricFlags,
+    TrainFlags,
+    print_method,
+    print_timing,
+)
 from otmap.io.output.folders import check_folder
 
 
@@ -27,6 +34,8 @@ def run(
     ] = None,
     as_json: JsonFlag = False,
     fresh: Annotated[bool, typer.Option("--fresh", help="Draw new points throughout.")] = False,
+    balancer: BalancerFlag = None,
+    metrics: MetricFlags = None,
 ) -> None:
     """Train a method on a test problem, and print its error beside two baselines."""
     if out is not None:
@@ -38,6 +47,8 @@ def run(
         inverse=inverse,
         unbalanced=unbalanced,
         fresh=fresh,
+        balancer=balancer,
+        metrics=metrics or (),
         **training.arguments(),
     )
     if out is not None:
@@ -46,6 +57,8 @@ def run(
         print_json(result.metrics)
     else:
         _print(result.metrics)
+        if result.transport.diagnosis is not None:
+            say(str(result.transport.diagnosis))
         if out is not None:
             say(f"Wrote the map, metrics, history and picture to {out}.")
     if result.metrics["interrupted"]:

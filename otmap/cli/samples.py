@@ -41,5 +41,5 @@ def one_map(loaded: Any, batch: str | None) -> Any:
         batch is not None,
         f"Choose one of the map's batches with --batch: {', '.join(loaded.batches)}.",
     )
-    loaded[batch].info["reading"] = loaded.reading
+    loaded[batch].reading = loaded.reading
     return loaded[batch]

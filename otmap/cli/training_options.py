@@ -9,7 +9,19 @@ import typer
 from otmap.cli.output import print_table, say
 
 INTERRUPTED = 130
+METRIC_HELP = "A further metric for the diagnosis: see `otmap list metric`. Repeat it to add more."
 _POPULATIONS_SHOWN = 20
+
+
+MetricFlags = Annotated[
+    list[str] | None, typer.Option("--metric", "--metrics", help=METRIC_HELP, metavar="SPEC")
+]
+BalancerFlag = Annotated[
+    str | None,
+    typer.Option(
+        help="What finds the shared mass; implies --unbalanced. Default: mixture.", metavar="SPEC"
+    ),
+]
 
 
 def _flag(name: str, text: str, metavar: str | None = None) -> Any:

@@ -77,4 +77,4 @@ def write_cube(path: str | PathLike[str], table: np.ndarray) -> None:
 
 
 def _gives_grey(transport: TransportMap, inverse: bool) -> bool:
-    return transport.info.get("color", {}).get("grey_source" if inverse else "grey_target", False)
+    return transport.provenance.grey_source if inverse else transport.provenance.grey_target

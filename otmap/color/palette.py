@@ -1,13 +1,14 @@
 """Learn the map between the colours of two pictures."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from otmap.color.inputs import as_picture
 from otmap.errors import DataError
+from otmap.fitting.fit import fit
 from otmap.samples.resampling import weighted_order
-from otmap.training.fit import fit
 from otmap.training.settings import Settings
 from otmap.transport.transport_map import TransportMap
 
@@ -70,8 +71,8 @@ def fit_palette(
     x, y = (_even_sample(picture, count, rng) for picture in (source, style))
     grey = [bool((colors == colors[:, :1]).all()) for colors in (x, y)]
     x, y = (colors + rng.normal(0, _BLUR, colors.shape) for colors in (x, y))
-    transport = fit(
-        x, y, objective, columns=CHANNELS, **({"diagnose": False, "bounds": None} | options)
-    )
+    options = {"diagnose": False, "validate": False, "bounds": None} | options
+    transport = fit(x, y, objective, columns=CHANNELS, **options)
+    transport.provenance = replace(transport.provenance, grey_source=grey[0], grey_target=grey[1])
     transport.info["color"] = {"grey_source": grey[0], "grey_target": grey[1]}
     return transport

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from otmap.correction.batches import Batches, Cells, rows_to_learn_on
+from otmap._runtime.limits import MAX_CATEGORIES, check_limit
+from otmap.correction.batches import BatchStore, labelled_cells, rows_to_learn_on
 from otmap.correction.panel import Panel
 from otmap.correction.sheet import Entry, batch_name, is_control
 from otmap.errors import DataError, require
@@ -17,11 +18,10 @@ from otmap.io.formats.detect import open_table
 from otmap.io.reading.reservoir import Reservoir
 from otmap.io.tables.options import ReadOptions, Selection
 from otmap.io.tables.table import Chunk, Table, no_value
-from otmap.limits import MAX_CATEGORIES, check_limit
 
 
 @dataclass(frozen=True)
-class Experiment:
+class InputFiles:
     entries: Sequence[Entry]
     options: ReadOptions
     selection: Selection
@@ -50,37 +50,35 @@ class Experiment:
 
 
 def collect(
-    experiment: Experiment,
+    files: InputFiles,
     panel: Panel,
-    batches: Batches,
+    batches: BatchStore,
     seed: int,
     check: Callable[[np.ndarray, str], None],
     note: Callable[[str], None],
 ) -> None:
     """A batch's files are read together, so that only one batch's cells are held at a time."""
     groups = defaultdict(list)
-    for entry in sorted(experiment.entries, key=lambda entry: entry.path.name):
+    for entry in sorted(files.entries, key=lambda entry: entry.path.name):
         groups[entry.batch].append(entry)
-    labelled = experiment.selection.labels is None
+    labelled = files.selection.labels is None
     for entries in groups.values():
         reservoirs: dict[str, Reservoir] = {}
         for entry in entries:
-            names, roles = experiment.open(entry)
+            names, roles = files.open(entry)
             table, places = names.table, panel.places(names, set(roles.values()))
             labelled |= "--labels" in roles
             for chunk in table.chunks():
                 everyone = np.ones(len(chunk.rows), bool)
-                values, kept = table.points(
-                    chunk, places, experiment.selection.drop_missing, everyone
-                )
+                values, kept = table.points(chunk, places, files.selection.drop_missing, everyone)
                 check(values[kept], str(entry.path))
-                own, learnt, labels = _rows(table, chunk, entry, roles, experiment.selection)
+                own, learnt, labels = _rows(table, chunk, entry, roles, files.selection)
                 for name in filter(None, pd.unique(own)):
                     if name not in reservoirs:
                         check_limit(
                             "Batches", len(reservoirs) + 1, MAX_CATEGORIES, "Check --batch."
                         )
-                        size = experiment.selection.max_rows or rows_to_learn_on(panel.dim)
+                        size = files.selection.max_rows or rows_to_learn_on(panel.dim)
                         reservoirs[name] = Reservoir(size, np.random.default_rng(seed))
                     rows = kept & learnt & (own == name)
                     reservoirs[name].add(values[rows], labels[rows])
@@ -89,8 +87,8 @@ def collect(
         for name, reservoir in reservoirs.items():
             if not reservoir.seen:
                 raise DataError(f"The batch '{name}' has no control to learn on. Each needs one.")
-            batches.add(name, Cells.of(*reservoir.take()), reservoir.seen)
-    require(labelled, f"No file has a column '{experiment.selection.labels}' for --labels.")
+            batches.add(name, labelled_cells(*reservoir.take()), reservoir.seen)
+    require(labelled, f"No file has a column '{files.selection.labels}' for --labels.")
 
 
 def _rows(

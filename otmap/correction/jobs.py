@@ -1,71 +1,92 @@
-"""One batch's fit, as plain JSON in and out, so that it can run here, in a process or on Dask."""
+"""One batch's fit, as a job that can run here, in a worker process or on Dask."""
 
-import base64
-import io
-from dataclasses import replace
-from typing import Any
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 
+from otmap._runtime.devices import single_threaded_kernels
+from otmap._runtime.host import quiet
 from otmap._version import __version__
-from otmap.correction.batches import Cells
-from otmap.devices import seeded, single_threaded_kernels
 from otmap.errors import require
-from otmap.host import quiet
+from otmap.execution.jobs import Record
+from otmap.fitting.fit import fit_dataset
+from otmap.interfaces.corrector import CorrectionSettings, FitRequest
 from otmap.samples.dataset import Sample, prepare
-from otmap.training.fit import fit_dataset
 from otmap.training.settings import Settings
-from otmap.transport.tensor_file import to_bytes
+from otmap.transport.tensor_file import own_copies
 
 FUNCTION = f"{__name__}:fit_batch"
 
 
-def request(
-    source: Cells,
-    target: Cells,
-    data: dict[str, Any],
-    settings: dict[str, Any],
-    origin: Cells | None = None,
-) -> Any:
-    """`data` are arguments of `prepare`, and `settings` those of `Settings`.
+@dataclass(frozen=True)
+class BatchFit:
+    request: FitRequest
+    settings: CorrectionSettings
+    columns: Sequence[str] | None
+    version: str = field(default_factory=lambda: __version__)
 
-    `origin` is where the target's cells were measured, if they have been moved since.
-    """
-    arrays = [source.points, source.labels, target.points, target.labels]
-    arrays += [] if origin is None else [origin.points]
-    return {
-        "version": __version__,
-        "arrays": [*map(_packed, arrays)],
-        "data": data,
-        "settings": settings,
-    }
+    @property
+    def key(self) -> str:
+        """Changes with anything that could change the map."""
+        request = vars(self.request).copy()
+        sides = [request.pop(name) for name in ("source", "target", "origin")]
+        digest = hashlib.sha256(repr((request, self.settings, self.columns, self.version)).encode())
+        for array in (array for cells in filter(None, sides) for array in vars(cells).values()):
+            digest.update(repr(array.shape).encode() + array.tobytes())
+        return digest.hexdigest()[:32]
 
 
-def fit_batch(job: dict[str, Any]) -> dict[str, Any]:
-    require(
-        job["version"] == __version__, f"A worker has otmap {__version__}, not {job['version']}."
+def fit_batch(job: BatchFit, worker: str) -> Record:
+    """The record holds the map as its file would: as tensors and a header."""
+    require(job.version == __version__, f"A worker has otmap {__version__}, not {job.version}.")
+    request, chosen = job.request, job.settings
+    source, target, origin = request.source, request.target, request.origin
+    paired = origin is not None and np.array_equal(
+        np.sort(source.points, 0), np.sort(origin.points, 0)
     )
-    x, x_labels, y, y_labels, *origins = (
-        np.load(io.BytesIO(base64.b64decode(each))) for each in job["arrays"]
+    if origin is not None and paired:  # the target is this batch's own cells, moved
+        source = target.at(origin.points)
+    own, theirs = (set(cells.labels.tolist()) - {""} for cells in (source, target))
+    settings = Settings(
+        request.objective,
+        steps=request.steps,
+        seed=int(chosen.seed if request.seed is None else request.seed),
+        inverse=request.inverse,
+        diagnose=request.validate,
+        validate=request.validate,
+        effort=request.effort,
+        unbalanced=chosen.unbalanced,
+        resolution=chosen.resolution,
+        balancer=chosen.balancer,
+        metrics=chosen.metrics if request.validate else (),
+        paired=paired,
+        device="cpu",
+        threads=1,
+        progress=False,
     )
-    if paired := any(np.array_equal(np.sort(x, 0), np.sort(each, 0)) for each in origins):
-        x, x_labels = origins[0], y_labels  # the anchor is this batch's own cells
-    own, theirs = (set(labels.tolist()) - {""} for labels in (x_labels, y_labels))
-    source = Sample("batch", x, labels=x_labels if own else None)
-    target = Sample("reference", y, labels=y_labels if theirs & (own or theirs) else None)
-    settings = Settings(**job["settings"], device="cpu", threads=1, progress=False, paired=paired)
-    with quiet(), seeded(settings.seed), single_threaded_kernels():
-        data = prepare(source, target, **job["data"])
-        places = (data.coordinates.encode(torch.from_numpy(each)) for each in origins)
-        data = replace(data, census_pairs=[replace(data.pairs[0], y=each) for each in places])
+    with quiet(), single_threaded_kernels():
+        data = prepare(
+            Sample("batch", source.points, labels=source.labels if own else None),
+            Sample(
+                "reference",
+                target.points,
+                labels=target.labels if theirs & (own or theirs) else None,
+            ),
+            columns=job.columns,
+            transform=chosen.transform,
+            scale=chosen.scale,
+            bounds=chosen.bounds,
+        )
+        if origin is not None:
+            measured = data.coordinates.encode(torch.from_numpy(origin.points))
+            data = replace(data, measured_pairs=[replace(data.pairs[0], y=measured)])
         transport = fit_dataset(data, settings)
-    if transport.info["interrupted"]:
+    if transport.provenance.interrupted:
         raise KeyboardInterrupt
     transport.info["history"] = []
-    return {"map": base64.b64encode(to_bytes(transport.state_dict(), transport.header())).decode()}
-
-
-def _packed(array: np.ndarray) -> str:
-    np.save(buffer := io.BytesIO(), array, allow_pickle=False)
-    return base64.b64encode(buffer.getvalue()).decode()
+    arrays = {name: tensor.numpy() for name, tensor in own_copies(transport.state_dict()).items()}
+    return {"status": "ok", "arrays": arrays, "header": json.loads(json.dumps(transport.header()))}

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,17 +12,27 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from otmap.correction.batches import Batches, Cells, rows_to_learn_on
-from otmap.correction.fitter import Choices
-from otmap.correction.learning import learn, summary
+from otmap._runtime.devices import single_threaded_kernels, usual_modes
+from otmap._runtime.limits import MAX_DIMENSIONS, check_limit
+from otmap._runtime.progress import ProgressBar
+from otmap.correction.batches import BatchStore, labelled_cells, rows_to_learn_on
+from otmap.correction.learning import (
+    check_settings,
+    chosen_corrector,
+    extend,
+    learn,
+    remember,
+    summary,
+)
 from otmap.correction.outputs import check_side_outputs
-from otmap.correction.sheet import is_control
-from otmap.correction.workspace import workspace
-from otmap.devices import single_threaded_kernels, usual_modes
+from otmap.correction.runner import Runner
+from otmap.correction.sheet import batch_name, is_control
 from otmap.errors import DataError, OtmapWarning, did_you_mean, require
-from otmap.foreign import foreign
+from otmap.evaluation.diagnosis import create_metrics
+from otmap.interfaces.corrector import CorrectionSettings, Corrector
+from otmap.interfaces.foreign import foreign
 from otmap.io.columns.channels import bookkeeping
-from otmap.limits import MAX_DIMENSIONS, check_limit
+from otmap.registry import create, describe
 from otmap.samples.frames import choose_columns, is_named, select_columns
 from otmap.samples.labels import spellings
 from otmap.samples.points import as_tensor, check_finite
@@ -59,28 +71,74 @@ def correct(
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool | None = None,
+    corrector: str | Corrector | None = None,
+    balancer: str | None = None,
+    metrics: str | Sequence[str] = (),
 ) -> Any:
-    """Map every batch to the `reference`, or without one to the batches' barycenter.
+    """Remove the differences between the batches of an experiment.
 
-    A frame or an array gives a corrected copy. AnnData gets the result beside what was read, and is
-    returned. A small batch, and a verdict other than good, earn a warning.
+    Every batch is mapped to the `reference`, or without one to where all batches meet. A small
+    batch, and a verdict other than "Good", earn a warning.
 
     Args:
-        batch, labels, control: A column of the frame or of `obs`, or a value for each row. If
-            there are controls, the maps are learnt on those rows alone.
-        columns, ignore: What to correct, or to leave alone, as in `fit`.
-        layer, basis: In AnnData, read this layer, or this embedding in `obsm`, instead of X.
-        key_added: The new layer, by default "otmap", or embedding, by default "{basis}_otmap".
+        data: A table or an array with one cell a row, or an AnnData object.
+        batch: The column of the table, or of `obs`, that names each cell's batch; or those names.
+        reference: The batch that stays as it is.
+        labels: The column of known cell types, or a label for each row. Some may be missing.
+        control: The column that marks control cells, or a mark for each row. The maps are then
+            learnt on those cells alone, and applied to all.
+        columns: The columns to correct. By default they are all the measurements.
+        ignore: Columns to leave alone.
+        layer: In AnnData, read this layer instead of `X`.
+        basis: In AnnData, read this embedding in `obsm` instead of `X`.
+        key_added: The name of the new layer or embedding: by default "otmap" or "{basis}_otmap".
         copy: Leave the AnnData as it is, and return a copy.
-        unbalanced, resolution, scale, bounds, objective, steps, seed: As in `fit`, for each batch.
-        transform: By default, the usual one for raw cytometry values. `"none"` is none.
-        known: An earlier map. Its batches are not fitted again, and new ones are added to it.
-        save_map, report: Files for the `BatchMap`, and for a page about the correction.
-        return_map: Return the result and the `BatchMap`.
-        workers, scheduler: Local processes, or a Dask client or its scheduler's address.
+        unbalanced: Let cell types differ in share between the batches.
+        resolution: As in `fit`.
+        transform: As in `fit`. By default raw cytometry values get their usual transform, which
+            `"none"` prevents.
+        scale: As in `fit`.
+        bounds: As in `fit`.
+        objective: The objective of each batch's fit.
+        steps: The gradient steps of each batch's fit.
+        seed: The seed of all random numbers.
+        known: An earlier `BatchMap`, or its file. Its batches are not fitted again, and new ones
+            are added to it on its own settings.
+        save_map: A file for the `BatchMap`.
+        report: A file for an HTML page about the correction.
+        return_map: Return the `BatchMap` as well.
+        workers: Processes to fit in. By default there is one for each core.
+        scheduler: A Dask client, or its scheduler's address, to fit there instead.
+        progress: Show a progress bar. By default it shows only on a terminal.
+        corrector: The method: a name, a spec or an instance. The default is `"pairwise"`.
+        balancer: The spec of the balancer that finds each batch's shared mass.
+        metrics: The specs of metrics for the verdicts, besides the standard ones.
+
+    Returns:
+        A corrected copy of a table or an array. AnnData gets the result beside what was read, and
+            is itself returned. With `return_map`, a tuple of that and the `BatchMap`.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, otmap
+        >>> day = np.arange(1000) % 2
+        >>> values = np.random.default_rng(0).normal(size=(1000, 2)) + 3 * day[:, None]
+        >>> cells = pd.DataFrame(values, columns=["CD3", "CD19"]).assign(day=day)
+        >>> corrected = otmap.correct(cells, "day", reference=0, objective="gaussian")
+        >>> bool(corrected.groupby("day").mean().abs().max().max() < 0.2)
+        True
     """
     check_side_outputs(save_map, report, [], None if isinstance(known, BatchMap) else known)
     known = earlier_map(known)
+    method = chosen_corrector(corrector, known)
+    given = objective, steps, transform, scale, bounds, unbalanced, resolution, seed
+    plain: list[Any] = [each.item() if isinstance(each, np.generic) else each for each in given]
+    settings = replace(
+        CorrectionSettings(*plain),
+        corrector=str(describe(method)),
+        balancer=balancer and str(describe(create("balancer", balancer))),
+        metrics=[str(describe(metric)) for metric in create_metrics(metrics)],
+    )
+    check_settings(settings)
     original = foreign(data)
     data = data if original is None else original.frame()
     annotated = hasattr(data, "obs") and hasattr(data, "obsm")
@@ -108,15 +166,15 @@ def correct(
     )
     check_finite(values, "data", names)
 
-    choices = Choices(objective, steps, transform, scale, bounds, unbalanced, resolution, seed)
-    choices = Choices(
-        **{k: v.item() if isinstance(v, np.generic) else v for k, v in vars(choices).items()}
-    )
-    with workspace(None, False, workers, scheduler, progress, _warn) as (batches, runner):
-        _collect(batches, values.numpy(), seed, *roles)
-        reference = None if reference is None else spellings([reference], 1, "", "batches")[1][0]
-        result = learn(batches, names, reference, choices, runner, known)
-        result.info.setdefault("batch_column", batch if isinstance(batch, str) else None)
+    batches = _collect(values.numpy(), seed, *roles)
+    runner = Runner(None, workers, scheduler, ProgressBar(progress), _warn)
+    with runner.progress.shown(), closing(runner):
+        if known is None:
+            reference = None if reference is None else batch_name(reference)
+            result = learn(batches, names, reference, settings, method, runner)
+            remember(result, batch_column=batch if isinstance(batch, str) else None)
+        else:
+            result = extend(known, batches, method, runner)
         if report is not None:
             from otmap.correction.report import write_report
 
@@ -125,8 +183,8 @@ def correct(
         result.save(save_map)
     for row in summary(result):
         if row["batch"] in batches.sizes and (row["small"] or not row["passed"]):
-            stiff = " has few cells, and got a stiffer map" * row["small"]
-            _warn(f"The batch '{row['batch']}'{stiff}: {row['verdict']}")
+            simple = " has few cells, so it got a simpler map. Its verdict" * row["small"]
+            _warn(f"The batch '{row['batch']}'{simple}: {row['verdict']}")
     with single_threaded_kernels():
         moved = result(values.numpy(), roles[0])
     if isinstance(table, pd.DataFrame):
@@ -191,14 +249,12 @@ def _chosen(
     ]
 
 
-def _collect(
-    batches: Batches, values: np.ndarray, seed: int, batch: Any, labels: Any, control: Any
-) -> None:
+def _collect(values: np.ndarray, seed: int, batch: Any, labels: Any, control: Any) -> BatchStore:
     codes, names = spellings(batch, len(values), "data", "batches")
     own = np.array(names)[codes]
     if (own == "").any():
         raise DataError(f"The batch is missing in row {(own == '').argmax() + 1}. Give it a value.")
-    cells = Cells.of(values[:, :0], labels)
+    batches, cells = BatchStore(), labelled_cells(values[:, :0], labels)
     wanted = np.ones(len(values), bool)
     if control is not None:
         codes, marks = spellings(control, len(values), "data", "marks of a control")
@@ -208,6 +264,7 @@ def _collect(
         require(len(rows) > 0, f"The batch '{name}' has no control. Each batch needs one.")
         some = np.random.default_rng(seed).permutation(rows)[: rows_to_learn_on(values.shape[1])]
         batches.add(name, cells[some].at(values[some].astype(np.float64)), len(rows))
+    return batches
 
 
 def _annotated(data: Any, corrected: pd.DataFrame, basis: str | None, key: str | None) -> Any:

@@ -15,7 +15,7 @@ from otmap.io.output.folders import check_folder, spoken_of_as
 from otmap.io.output.ownership import recalled
 from otmap.io.output.transaction import commit, complete
 
-WORK, JOURNAL = ".otmap-work", "journal.json"
+_WORK, _MARK, _JOURNAL = ".otmap-work", "otmap-work", "journal.json"
 
 
 @dataclass(frozen=True)
@@ -55,11 +55,39 @@ class Destination:
         self._outputs, self._inputs, out = outputs, inputs, outputs.corrected
         single = len(inputs) == 1 and bool(out.suffix) and not out.is_dir()
         self.paths = [out] if single else [out / path.name for path in inputs]
-        self.work = out.with_name(f".{out.name}{WORK}") if single else out / WORK
+        self.work = out.with_name(f".{out.name}{_WORK}") if single else out / _WORK
         self._staged: dict[Path, Path] = {}
         check_output(out, inputs, outputs.overwrite_input) if single else check_folder(out)
 
-    def check(self) -> None:
+    @contextmanager
+    def opened(self, resume: bool) -> Iterator[None]:
+        """The work folder outlasts a failure once it holds something to `resume` from."""
+        out = self._outputs.corrected
+        is_new, is_done = not out.exists(), False
+        self._make_work_folder(resume)
+        try:
+            self._check()
+            yield
+            is_done = True
+        finally:
+            if is_done or not (any(self.work.glob("*.otmap")) or (self.work / _JOURNAL).exists()):
+                shutil.rmtree(self.work, ignore_errors=True)
+            if is_new and out.is_dir() and not any(out.iterdir()):
+                out.rmdir()
+
+    def _make_work_folder(self, resume: bool) -> None:
+        try:
+            if self.work.exists() and any(self.work.iterdir()):
+                if not (self.work / _MARK).exists():
+                    raise FileError(f"{self.work} holds other files. Move it away.")
+                if not resume:
+                    shutil.rmtree(self.work)
+            self.work.mkdir(parents=True, exist_ok=True)
+            (self.work / _MARK).touch()
+        except OSError as error:
+            raise cannot_write(self.work, error) from error
+
+    def _check(self) -> None:
         """Refuse outputs that would destroy something. Their folder must exist by now."""
         outputs = self._outputs
         _require_distinct([*self.paths, *filter(None, (outputs.map, outputs.report))])
@@ -71,7 +99,7 @@ class Destination:
 
     def finish_earlier_run(self, resume: bool, note: Callable[[str], None]) -> Any:
         """The record of a run that has replaced some inputs, which must not be corrected again."""
-        if (journal := self.work / JOURNAL).exists():
+        if (journal := self.work / _JOURNAL).exists():
             if not resume:
                 raise FileError(
                     f"An earlier run stopped while it was putting its files into "
@@ -106,7 +134,7 @@ class Destination:
     def commit(self, record: Any) -> None:
         named = [*filter(None, (self._outputs.map, self._outputs.report))]
         staged = {path: self._staged[path] for path in (*self.paths, *named)}
-        commit(staged, self.work / JOURNAL, record, named=named, inputs=self._replaced_inputs())
+        commit(staged, self.work / _JOURNAL, record, named=named, inputs=self._replaced_inputs())
 
     def _replaced_inputs(self) -> list[Path]:
         inputs = {path.resolve() for path in self._inputs}

@@ -10,12 +10,12 @@ import torch
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from otmap.correction.batches import Batches
+from otmap.correction.batches import BatchStore
 from otmap.correction.learning import summary
 from otmap.drawing.clouds import scatter
+from otmap.drawing.page import encoded, image, page, table
 from otmap.io.output.atomic import atomic_output
 from otmap.samples.coordinates import Coordinates
-from otmap.suites.page import encoded, image, page, table
 from otmap.transport.batch_map import BatchMap
 
 _ROWS, _ROWS_IN_ALL = 3000, 60_000
@@ -28,9 +28,9 @@ _Samples = Mapping[str, tuple[np.ndarray, np.ndarray]]
 
 
 def write_report(
-    path: Path, result: BatchMap, batches: Batches, files: Sequence[Mapping[str, Any]] = ()
+    path: Path, result: BatchMap, batches: BatchStore, files: Sequence[Mapping[str, Any]] = ()
 ) -> None:
-    coordinates = Coordinates(result.dim, result.info["choices"]["transform"], None, result.columns)
+    coordinates = Coordinates(result.dim, result.provenance.choices.transform, None, result.columns)
 
     def scaled(points: np.ndarray) -> np.ndarray:
         return coordinates.transformed(torch.from_numpy(points)).numpy()

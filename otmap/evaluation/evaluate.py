@@ -1,23 +1,26 @@
 """`otmap.evaluate`: diagnose any map on two samples."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from otmap.devices import moved_like, usual_modes
-from otmap.errors import DataError
-from otmap.evaluation.diagnosis import Diagnosis, Function, Setting, diagnose_pairs
-from otmap.evaluation.verdict import Remedies
+from otmap._runtime.devices import moved_like, usual_modes
+from otmap.errors import DataError, OtmapWarning
+from otmap.evaluation.diagnosis import Background, Function, MetricChoice, create_metrics, examine
+from otmap.interfaces.balancer import Balancer, BalanceSettings
 from otmap.interfaces.batch import Pair
+from otmap.registry import Spec, catalog
+from otmap.samples.balancing import find_balances, shared_mass
 from otmap.samples.conditions import Conditions
 from otmap.samples.dataset import Sample, pair_up, prepare, take_named
 from otmap.samples.gaussian import fit_gaussian
 from otmap.samples.points import as_tensor, check_finite
-from otmap.samples.populations.balancing import shared_part, take_censuses
+from otmap.transport.diagnosis import Diagnosis
+from otmap.transport.provenance import Provenance
 from otmap.transport.transport_map import TransportMap
 
 
@@ -37,13 +40,43 @@ def evaluate(
     source_labels: Any = None,
     target_labels: Any = None,
     unbalanced: bool | None = None,
+    balancer: str | Balancer | None = None,
+    metrics: MetricChoice = (),
 ) -> Diagnosis:
-    """Diagnose a map on a source and a target sample, best ones that it was not fitted on.
+    """Diagnose a map on a source and a target sample.
 
-    `transport` may also be any function from an array of points to an array of points.
-    `picture` names an image file for the marginals and a projection, before and after.
-    `unbalanced` compares only the mass that the samples share; by default, if the map is so.
+    Use samples that the map was not fitted on: on its training points the result flatters it.
+
+    Args:
+        transport: A `TransportMap`, or any function from an array of points to their images.
+        x: The source sample, in any form that `fit` takes.
+        y: The target sample.
+        source_condition: Each source row's condition, for a conditional map and an array.
+        target_condition: Each target row's condition.
+        source_weights: A weight for each source row.
+        target_weights: A weight for each target row.
+        picture: An image file for the marginals and a projection, before and after the map.
+        seed: The seed that picks the points of a large sample.
+        labels: The frames' column of known populations.
+        source_labels: Each source row's label, for an array.
+        target_labels: Each target row's label.
+        unbalanced: Compare only the mass that the samples share. By default that is done if the
+            map is unbalanced, or if a balancer is named.
+        balancer: What finds the shared mass. By default it is the map's own balancer.
+        metrics: Metrics to run besides the standard ones, as names, specs or instances.
+
+    Returns:
+        The figures, the flags and the verdict.
+
+    Examples:
+        >>> import numpy as np, otmap
+        >>> x, y = np.random.default_rng(0).normal(size=(2, 500, 2))
+        >>> otmap.evaluate(lambda points: points + 3, x, y + 3).passed
+        True
+        >>> otmap.evaluate(lambda points: 3 - points, x, y + 3).flags
+        ['not-optimal']
     """
+    metrics = create_metrics(metrics)
     source, target = take_named(
         Sample("source", x, source_weights, source_condition, source_labels),
         Sample("target", y, target_weights, target_condition, target_labels),
@@ -53,29 +86,38 @@ def evaluate(
     )
     if isinstance(transport, TransportMap):
         wholes, names = _pairs_for(transport, source, target, seed)
-        function, conditions, coordinates = (
-            _on_host(transport),
-            transport.conditions,
-            transport.coordinates,
-        )
-        remedies = Remedies.of(transport.info, coordinates.transform.name, coordinates.scaling)
-        setting = Setting(_on_host(transport, transport.model.unfinished), transport.columns)
-        resolution = transport.info.get("resolution", 1.0)
-        unbalanced = transport.unbalanced if unbalanced is None else unbalanced
+        function, unfinished = _on_host(transport), _on_host(transport, transport.model.unfinished)
+        columns, conditions, made = transport.columns, transport.conditions, transport.provenance
     else:
         data = prepare(source, target)
-        wholes, names, conditions = data.pairs, list(data.label_names), Conditions()
-        function, setting = _on_arrays(transport), Setting(columns=data.columns)
-        remedies, resolution = Remedies(), 1.0
-    censuses = take_censuses(wholes, names, seed, resolution, thorough=bool(unbalanced))
-    pairs = list(map(shared_part, wholes, censuses)) if unbalanced else wholes
-    setting = replace(setting, wholes=wholes, censuses=censuses, unbalanced=bool(unbalanced))
+        wholes, names, columns = data.pairs, list(data.label_names), data.columns
+        function = unfinished = _on_arrays(transport)
+        conditions, made = Conditions(), Provenance()
+    if unbalanced is None:
+        unbalanced = made.unbalanced or balancer is not None
+    settings = BalanceSettings(seed, made.resolution, bool(unbalanced), len(wholes))
+    pairs, balances = wholes, []
+    if unbalanced:
+        balances = find_balances(balancer or _installed(made.balancer), wholes, names, settings)
+        pairs = list(map(shared_mass, wholes, balances))
+    background = Background(
+        unfinished, columns, names, wholes, balances, bool(unbalanced), settings, made.remedies
+    )
     gaussians = [_gaussian(transport, pair) for pair in pairs]
     titles = [conditions.spell(pair.condition) for pair in pairs]
-    diagnosis = diagnose_pairs(function, gaussians, pairs, titles, seed, setting, remedies)
+    diagnosis = examine(function, gaussians, pairs, titles, background).diagnosis(metrics)
     if picture is not None:
-        _draw(picture, function, wholes, setting.columns)
+        _draw(picture, function, wholes, columns)
     return diagnosis
+
+
+def _installed(balancer: str | None) -> str | None:
+    names = [component.name for component in catalog().components("balancer")]
+    if balancer is None or Spec.parse(balancer).name in names:
+        return balancer
+    message = f"The map's balancer '{balancer}' is not installed, so the default one is used."
+    warnings.warn(message, OtmapWarning, stacklevel=4)
+    return None
 
 
 def save_picture(path: str | PathLike[str], transport: TransportMap, **samples: Any) -> None:
@@ -131,12 +173,7 @@ def _on_arrays(move: Callable[[Any], Any]) -> Function:
 
 def _gaussian(transport: object, pair: Pair) -> Function:
     """The Gaussian map of the training data if the map holds it, or else that of the pair."""
-    recipe = transport.info.get("recipe", {}) if isinstance(transport, TransportMap) else {}
-    if (
-        isinstance(transport, TransportMap)
-        and recipe.get("precondition")
-        and recipe.get("shrinkage") != 1
-    ):
+    if isinstance(transport, TransportMap) and transport.provenance.holds_gaussian_map:
         return _on_host(transport, transport.model.gaussian)
     fitted = fit_gaussian(pair)
     return lambda points, condition: torch.from_numpy(fitted(points.numpy()))

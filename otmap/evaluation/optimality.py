@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otmap.coupling import couple
+from otmap.transport.coupling import couple
 
 PointMap = Callable[[np.ndarray], np.ndarray]
 _JACOBIAN_EVALUATIONS = 4096

@@ -11,11 +11,11 @@ import torch
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from otmap._runtime.host import quiet
 from otmap.drawing.clouds import COLOURS as COLOURS
 from otmap.drawing.clouds import POINTS, draw_samples
 from otmap.errors import FileError, OtmapWarning
 from otmap.evaluation.diagnosis import Function
-from otmap.host import quiet
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.problem import Problem
 from otmap.io.output.atomic import atomic_output

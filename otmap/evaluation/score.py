@@ -12,12 +12,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from otmap._runtime.workers import Workers
 from otmap.evaluation.conjugate import conjugate_value
 from otmap.evaluation.strata import Strata, restratified
 from otmap.interfaces.batch import Pair
-from otmap.randomness import no_draws
 from otmap.transport.model import Model, network_dtype
-from otmap.workers import Workers
 
 _REFINEMENT_STEPS = 20
 _ANCHORS, _SEARCHED_AT_ONCE = 1024, 2560
@@ -111,7 +110,6 @@ def _semidual_terms(model: Model, pair: Pair, workers: Workers | None) -> tuple[
     anchors = x[:_ANCHORS]
 
     @torch.no_grad()
-    @no_draws()
     def search(job: tuple[bool, slice]) -> Tensor:
         targets, condition = y[job[1]], None if for_y is None else for_y[job[1]]
         if job[0]:

@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 
 from otmap.errors import DataError, LimitError
-from otmap.foreign import as_pandas
+from otmap.interfaces.foreign import as_pandas
 
 #: A NumPy array or a torch tensor.
 Array = Any

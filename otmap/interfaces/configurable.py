@@ -1,4 +1,4 @@
-"""What the four interfaces share: options are the keyword arguments of the constructor."""
+"""What all the interfaces share: options are the keyword arguments of the constructor."""
 
 import inspect
 from functools import lru_cache
@@ -15,6 +15,14 @@ class Configurable:
     _kind: str
     _not_options: tuple[str, ...] = ("self",)
     _call: tuple[tuple[Any, ...], dict[str, Any]]
+
+    #: False promises that it takes random numbers only from `otmap.toolkit.generator()`, never from
+    #: torch's global generator, so that fits can run side by side. Subclasses do not inherit it.
+    uses_global_generator: bool = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.uses_global_generator = vars(cls).get("uses_global_generator", True)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         instance = super().__new__(cls)

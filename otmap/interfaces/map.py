@@ -1,9 +1,10 @@
 """A network that moves points."""
 
 from abc import ABC, abstractmethod
-from contextlib import nullcontext
-from typing import Any
+from contextlib import nullcontext, suppress
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
@@ -17,7 +18,13 @@ def is_transformed(x: Tensor) -> bool:
 
 
 def _is_wrapped(x: Tensor) -> bool:
-    return torch._C._functorch.is_functorch_wrapped_tensor(x)
+    with suppress(AttributeError):
+        return torch._C._functorch.is_functorch_wrapped_tensor(x)
+    try:
+        x.data_ptr()  # a wrapped tensor has no storage of its own
+    except RuntimeError:
+        return True
+    return False
 
 
 class _PlainProducts(TorchFunctionMode):
@@ -94,10 +101,47 @@ class Identity(Map):
     """Leaves points where they are. Behind the preconditioner, that is the Gaussian map."""
 
     has_potential = convex = True
-    trainable = False
+    trainable = uses_global_generator = False
 
     def forward(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         return x
 
     def potential(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         return x.square().sum(1) / 2
+
+
+class Affine(Map):
+    """The map x @ matrix + offset, in float64. A corrector makes one with `Affine.of`.
+
+    Examples:
+        >>> import otmap, torch
+        >>> otmap.Affine.of([2, 1], [0, 5])(torch.ones(1, 2)).tolist()
+        [[2.0, 6.0]]
+    """
+
+    trainable = uses_global_generator = False
+    matrix: Tensor
+    offset: Tensor
+
+    def __init__(self, dim: int, condition_dim: int = 0) -> None:
+        super().__init__(dim, condition_dim)
+        self.register_buffer("matrix", torch.zeros(dim, dim, dtype=torch.float64))
+        self.register_buffer("offset", torch.zeros(dim, dtype=torch.float64))
+        self.matrix.diagonal().fill_(1)
+
+    @classmethod
+    def of(cls, gain: Any, offset: Any) -> Self:
+        """Make one from its coefficients.
+
+        Args:
+            gain: A number, a number for each column, or a matrix to multiply rows by.
+            offset: What is then added, with a number for each column.
+        """
+        gain, offset = (torch.tensor(np.array(each, float)) for each in (gain, offset))
+        network = cls(len(offset))
+        network.matrix.copy_(gain if gain.ndim == 2 else network.matrix * gain)
+        network.offset.copy_(offset)
+        return network
+
+    def forward(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        return x.to(self.matrix.dtype) @ self.matrix + self.offset

@@ -70,7 +70,7 @@ class Objective(Configurable, ABC):
     supports_conditions: bool = True
     #: When `task.inverse` is set, it also trains `learner.inverse`.
     supports_inverse: bool = False
-    #: False promises that the loss draws no random numbers, which saves time on every operation.
+    #: False promises that the loss draws no random numbers, so that threads can share its batches.
     draws: bool = True
     presets: tuple[str, ...] = ("default",)
 

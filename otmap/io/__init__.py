@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from otmap._lazy import lazy_exports
+from otmap._runtime.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from otmap.io.mapping import MapReport as MapReport
@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from otmap.io.mapping import write_points as write_points
     from otmap.io.output.atomic import atomic_output as atomic_output
     from otmap.io.output.atomic import check_output as check_output
+    from otmap.io.reading.pair import FileSamples as FileSamples
     from otmap.io.reading.pair import Fitted as Fitted
-    from otmap.io.reading.pair import Pair as Pair
     from otmap.io.reading.pair import read_pair as read_pair
     from otmap.io.tables.options import ReadOptions as ReadOptions
     from otmap.io.tables.options import Selection as Selection
@@ -22,6 +22,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         ".output.atomic": ["atomic_output", "check_output"],
         ".mapping": ["MapReport", "map_file", "write_points"],
         ".tables.options": ["ReadOptions", "Selection"],
-        ".reading.pair": ["Fitted", "Pair", "read_pair"],
+        ".reading.pair": ["FileSamples", "Fitted", "Pair", "read_pair"],
     },
+    unlisted=["Pair"],
 )

@@ -8,8 +8,8 @@ from importlib.metadata import EntryPoint, entry_points
 
 import pluggy
 
+from otmap._runtime.host import printing_to
 from otmap.errors import PluginError, SpecError, did_you_mean
-from otmap.host import printing_to
 from otmap.registry import hooks
 from otmap.registry.component import KINDS, Component, Kind
 

@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, Literal
 
+from otmap._runtime.host import imported
 from otmap.errors import MissingExtraError, PluginError
-from otmap.host import imported
 
-Kind = Literal["objective", "map", "solver", "problem"]
+Kind = Literal["objective", "map", "solver", "problem", "balancer", "corrector", "metric"]
 INTERFACES: dict[Kind, str] = {
     "objective": "Objective",
     "map": "Map",
     "solver": "CouplingSolver",
     "problem": "Problem",
+    "balancer": "Balancer",
+    "corrector": "Corrector",
+    "metric": "Metric",
 }
 KINDS = tuple(INTERFACES)
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from otmap._runtime.limits import MAX_CATEGORIES, check_limit
 from otmap.errors import DataError, OtmapWarning, did_you_mean
-from otmap.limits import MAX_CATEGORIES, check_limit
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from otmap._runtime.limits import MAX_DIMENSIONS, MAX_TRAINING_VALUES, check_limit
 from otmap.errors import DataError, OtmapWarning
-from otmap.foreign import as_pandas
 from otmap.interfaces.batch import Pair
-from otmap.limits import MAX_DIMENSIONS, MAX_TRAINING_VALUES, check_limit
+from otmap.interfaces.foreign import as_pandas
 from otmap.samples.bounds import BoundsChoice, choose_bounds
 from otmap.samples.conditions import Conditions, condition_table
 from otmap.samples.coordinates import Coordinates
@@ -51,8 +51,8 @@ class Dataset:
     label_names: Sequence[str] = ()
     #: In the user's units, as `choose_bounds` gives them.
     bounds: np.ndarray | None = None
-    #: The same rows in other places, where their populations are easier to match.
-    census_pairs: Sequence[Pair] = ()
+    #: The same rows as they were measured, if they have been moved. The balancer sees these.
+    measured_pairs: Sequence[Pair] = ()
     #: Gives the samples of a later round, if training is to have fresh points.
     draw: Callable[[int], tuple[Sample, Sample]] | None = None
 

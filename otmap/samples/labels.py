@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from otmap._runtime.limits import MAX_CATEGORIES, check_limit
 from otmap.errors import DataError
 from otmap.interfaces.batch import Pair
 from otmap.io.columns.categories import BLANKS
 from otmap.io.tables.table import listed, tidy
-from otmap.limits import MAX_CATEGORIES, check_limit
 
 
 @dataclass(frozen=True)

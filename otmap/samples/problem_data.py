@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from otmap._runtime.limits import MAX_TRAINING_VALUES, check_limit
 from otmap.errors import require
 from otmap.interfaces.problem import Problem
-from otmap.limits import MAX_TRAINING_VALUES, check_limit
 from otmap.samples.dataset import Sample
 
 CONDITION_NAME = "kappa"

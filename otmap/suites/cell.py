@@ -2,14 +2,17 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-AXES = ("problem", "objective", "arch", "solver", "device", "seed")
+from otmap.execution.dispatcher import Dispatcher
+from otmap.execution.jobs import Job
+from otmap.execution.jobs import Record as Record
+from otmap.execution.jobs import failure as failure
 
-#: Plain JSON. `status` is ok, failed, timeout, crashed, skipped or missing; `reason` says why.
-Record = dict[str, Any]
+AXES = ("problem", "objective", "arch", "solver", "device", "seed")
 
 
 @dataclass(frozen=True)
@@ -49,31 +52,20 @@ class Cell:
     def to_json(self) -> str:
         return json.dumps(asdict(self))
 
+    def job(self) -> Job:
+        limits = self.terms["threads"], self.terms.get("time", 0)
+        return Job("otmap.suites.execute:run_cell", lambda: self, self.key, *limits)
+
     def __str__(self) -> str:
         method = " ".join(filter(None, (self.objective, self.arch, self.solver)))
         return f"{method} on {self.problem}, seed {self.seed}, {self.device}"
 
 
-def failure(status: str, reason: str, worker: str = "") -> Record:
-    return {"status": status, "reason": reason, "worker": worker}
-
-
-@dataclass(frozen=True)
-class Job:
-    """Other work for the same workers: one of otmap's functions, from plain JSON to a record."""
-
-    #: As "module:name".
-    function: str
-    #: Called only once a worker is free, so that waiting jobs hold no data.
-    payload: Callable[[], Any]
-    name: str = ""
-    terms: dict[str, Any] = field(default_factory=lambda: {"threads": 1})
-
-    def to_json(self) -> str:
-        return json.dumps({"function": self.function, "payload": self.payload()})
-
-
-def from_json(request: dict[str, Any]) -> Cell | Job:
-    if "function" in request:
-        return Job(request["function"], lambda: request["payload"])
-    return Cell(**request)
+def run_cells(
+    cells: Sequence[Cell], dispatcher: Dispatcher
+) -> Generator[tuple[Cell, Record], None, None]:
+    """Yield each cell with its record, as it ends."""
+    by_key = {cell.key: cell for cell in cells}
+    with closing(dispatcher.run([cell.job() for cell in cells])) as outcomes:
+        for job, record in outcomes:
+            yield by_key[job.name], record

@@ -10,14 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from otmap.devices import default_threads
+from otmap._runtime.devices import default_threads
 from otmap.errors import require
+from otmap.execution.dispatcher import Dispatcher
 from otmap.io.output.folders import output_folder
 from otmap.suites import tables
-from otmap.suites.cell import Cell, Record, failure
-from otmap.suites.cluster import run_on_dask
+from otmap.suites.cell import Cell, Record, failure, run_cells
 from otmap.suites.grid import plan_cells
-from otmap.suites.processes import run_locally
 from otmap.suites.results import rank, tidy_frame
 from otmap.suites.store import Store
 from otmap.suites.suite import load_suite
@@ -99,12 +98,10 @@ def compare(
     note = progress or (lambda line: None)
     if todo := [cell for cell in cells if records[cell.key]["status"] == "missing"]:
         note(f"Cells to run: {len(todo)}. Stored already: {reused}.")
-        if cluster is None:
-            workers = workers or max(1, default_threads() // chosen.threads)
-            outcomes = run_locally(todo, workers, chosen.timeout)
-        else:
-            outcomes = run_on_dask(todo, cluster, chosen.timeout, note)
-        with suppress(KeyboardInterrupt), closing(outcomes):
+        workers = workers or max(1, default_threads() // chosen.threads)
+        dispatcher = Dispatcher(workers, cluster, chosen.timeout, note)
+        outcomes = run_cells(todo, dispatcher)
+        with suppress(KeyboardInterrupt), closing(dispatcher), closing(outcomes):
             for count, (cell, record) in enumerate(outcomes, 1):
                 if store is not None:
                     store.save(cell, record)

@@ -1,26 +1,25 @@
 """Run one cell in this process, and describe the result as plain JSON."""
 
 import base64
+import json
 import os
 import platform
 import tempfile
-import traceback
 import warnings
 from contextlib import suppress
 from functools import cache
-from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from otmap._runtime.host import quiet
 from otmap._version import __version__
-from otmap.errors import OtmapError, require
-from otmap.host import quiet
+from otmap.execution.jobs import Record, failure, raised
+from otmap.fitting.runs import Run, run
 from otmap.registry import Kind, Spec, catalog
-from otmap.runs import Run, run
-from otmap.suites.cell import Cell, Job, Record, failure
+from otmap.suites.cell import Cell
 from otmap.suites.fingerprint import Fingerprints
 from otmap.suites.grid import plan_methods
 
@@ -46,7 +45,7 @@ class Executor:
             notes = dict.fromkeys(str(warning.message) for warning in caught)
             return record | {"worker": worker, "warnings": " ".join(notes)}
         except (Exception, SystemExit) as error:
-            return _failed(error, worker)
+            return raised(error, worker)
 
     def _mismatch(self, cell: Cell) -> str:
         for kind, spec in _components(cell).items():
@@ -70,18 +69,12 @@ class Executor:
                 self._rehearsed.add(method)
 
 
-def run_job(job: Job, worker: str) -> Record:
-    try:
-        module, name = job.function.split(":")
-        require(module.startswith("otmap."), f"A worker does not run {job.function}.")
-        return {"status": "ok"} | getattr(import_module(module), name)(job.payload())
-    except (Exception, SystemExit) as error:
-        return _failed(error, worker)
+_executor = cache(Executor)
 
 
-def _failed(error: BaseException, worker: str) -> Record:
-    kind = "" if isinstance(error, OtmapError) else f"{type(error).__name__}: "
-    return failure("failed", f"{kind}{error}", worker) | {"traceback": traceback.format_exc()}
+def run_cell(cell: Cell, worker: str) -> Record:
+    """The job of a worker process."""
+    return json.loads(json.dumps(_executor()(cell, worker), default=float))
 
 
 def _components(cell: Cell) -> dict[Kind, str]:

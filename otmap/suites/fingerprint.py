@@ -10,7 +10,7 @@ from otmap.registry import resolve
 from otmap.training.settings import Method
 
 #: Parts of the core that no result depends on.
-_INERT = {"applying.py", "cli", "correction", "io", "suites", "testing"}
+_INERT = {"_compat", "cli", "correction", "execution", "io", "suites", "testing"}
 
 
 class Fingerprints:

@@ -6,12 +6,12 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 
-from otmap.devices import resolve_device
+from otmap._runtime.devices import resolve_device
 from otmap.errors import DeviceError, OtmapError, PluginError, SpecError, did_you_mean, require
+from otmap.fitting.runs import plan_run
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.problem import Problem
 from otmap.registry import Kind, Spec, catalog, create, describe, resolve
-from otmap.runs import plan_run
 from otmap.suites.cell import Cell
 from otmap.suites.fingerprint import Fingerprints
 from otmap.suites.suite import Suite

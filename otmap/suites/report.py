@@ -7,8 +7,8 @@ from itertools import cycle
 import pandas as pd
 from matplotlib.figure import Figure
 
+from otmap.drawing.page import encoded, image, page, table
 from otmap.suites.cell import AXES, Record
-from otmap.suites.page import encoded, image, page, table
 from otmap.suites.tables import HEADER, LEGEND, text_rows
 
 # Seven markers and ten colours tell seventy methods apart; the legend has room for the best.

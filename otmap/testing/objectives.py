@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from otmap.fitting.runs import Run, run
 from otmap.interfaces.problem import Problem
 from otmap.registry import create
-from otmap.runs import Run, run
 from otmap.testing.runner import expect
 from otmap.transport.storage import load
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from otmap.devices import seeded, single_threaded_kernels
+from otmap._runtime.devices import single_threaded_kernels
+from otmap._runtime.randomness import seeded
 from otmap.errors import did_you_mean, require
 from otmap.registry import KINDS, Kind
 

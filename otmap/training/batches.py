@@ -10,10 +10,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
+from otmap._runtime.workers import Workers
 from otmap.interfaces.batch import Batch, Pair
 from otmap.interfaces.solver import CouplingSolver
 from otmap.samples.resampling import weighted_order
-from otmap.workers import Workers
 
 #: Points that are matched together, and passes over them before they are matched anew.
 _BLOCK, _PASSES_PER_MATCHING = 4096, 8

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from otmap._runtime.randomness import generator
 from otmap.errors import FileError
 from otmap.evaluation.score import Score
 from otmap.interfaces.objective import Learner
-from otmap.randomness import generator
 from otmap.registry import describe
 from otmap.training.stopping import Check
 from otmap.training.trainer import Trainer
@@ -21,6 +21,8 @@ from otmap.transport.tensor_file import FORMAT_VERSION, read_tensors, write_tens
 
 #: Seconds between checkpoints. A shorter fit writes none.
 INTERVAL = 10.0
+#: In earlier releases, which lack the last key, `diagnose=False` also turned validation off.
+_FORMAT = {"format_version": FORMAT_VERSION, "validation_is_separate": True}
 _PLAIN = ("seconds", "records", "finished", "history", "timing", "losses")
 
 
@@ -93,7 +95,7 @@ class Checkpoint:
         with self._lock:
             self._keep(stage, trainer, standing)
             if due:
-                header = {"format_version": FORMAT_VERSION, **self._identity, "stages": self.stages}
+                header = {**_FORMAT, **self._identity, "stages": self.stages}
                 write_tensors(self.path, self._tensors, header)
                 self._written[stage] = monotonic()
 

@@ -10,9 +10,10 @@ from types import FrameType
 
 import torch
 
-from otmap.progress import ProgressBar as ProgressBar
+from otmap._runtime.progress import ProgressBar as ProgressBar
 from otmap.training.batches import Matchings, Supply
 from otmap.training.checkpoint import Checkpoint
+from otmap.training.settings import Method
 
 
 @dataclass
@@ -29,6 +30,10 @@ class Context:
     stages: set[str] = field(default_factory=set)
     matchings: Matchings = field(default_factory=Matchings)
     supply: Supply | None = None
+
+    def runs_beside_others(self, method: Method) -> bool:
+        """Whether it leaves torch's global generator alone. A user's sampler may not."""
+        return self.supply is None and not method.uses_global_generator
 
     def has_idle_cores(self) -> bool:
         return len(self.stages) < self.threads

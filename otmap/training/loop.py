@@ -4,22 +4,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import Any
+from typing import Any, Protocol
 
-from otmap.devices import seeded
+from otmap._runtime.randomness import seeded
+from otmap._runtime.workers import Workers
 from otmap.errors import TrainingError
 from otmap.evaluation.score import Scorer
 from otmap.interfaces.batch import Pair
-from otmap.randomness import no_draws
 from otmap.training.checkpoint import Standing
 from otmap.training.context import Context
 from otmap.training.precondition import recentre
-from otmap.training.race import Lane
 from otmap.training.settings import Method, Monitor
 from otmap.training.stopping import Check, is_overfitting, kept_check
 from otmap.training.trainer import Outset, Trainer, diverged
 from otmap.transport.model import Model
-from otmap.workers import Workers
 
 #: Rows of the history, and how many of them lie between two held-out checks.
 RECORDS = 60
@@ -46,6 +44,15 @@ class Budget:
         return min(1.0, self.since + max(by_steps, by_clock))
 
 
+class Referee(Protocol):
+    """Follows a run's held-out checks, and may end the run early."""
+
+    def post(self, checks: Sequence[Check]) -> None: ...
+
+    def is_beaten(self) -> bool:
+        """It may wait for other threads before it answers."""
+
+
 @dataclass
 class Outcome:
     """The kept map, and how the run went."""
@@ -69,15 +76,15 @@ def train(
     monitor: Monitor | None = None,
     salvage: bool = False,
     outset: Outset | None = None,
-    lane: Lane | None = None,
+    referee: Referee | None = None,
 ) -> Outcome:
     """Train one method. With a `scorer`, keep the weights that score best.
 
     With `salvage`, a run that diverges after a held-out check ends there, and is no error.
-    With an `outset`, it starts from another run's networks. In a `lane`, it ends once beaten.
+    With an `outset`, it starts from another run's networks.
     """
     with (
-        seeded(context.seed, context.device),
+        seeded(context.seed, context.device, private=context.runs_beside_others(method)),
         Workers(context.threads, context.has_idle_cores) as workers,
         context.stage(stage),
     ):
@@ -102,10 +109,10 @@ def train(
             budget = replace(
                 budget, seconds=max(budget.seconds - (built - start), budget.seconds / 2)
             )
-        loop = _Loop(stage, trainer, standing, context, scorer, monitor, lane or Lane())
+        loop = _Loop(stage, trainer, standing, context, scorer, monitor, referee)
         if not standing.checks:
             loop.check(0.0)
-        loop.lane.post(standing.checks)
+        loop.post()
         try:
             if method.recipe.steps:
                 loop.run(budget)
@@ -136,7 +143,7 @@ class _Loop:
     context: Context
     scorer: Scorer | None
     monitor: Monitor | None
-    lane: Lane
+    referee: Referee | None
 
     def run(self, budget: Budget) -> None:
         trainer, standing, context = self.trainer, self.standing, self.context
@@ -173,9 +180,8 @@ class _Loop:
         if self.scorer is None:
             return {}
         began, standing = perf_counter(), self.standing
-        with no_draws():
-            snapshot = self.trainer.snapshot()
-            score = self.scorer(self.trainer.model(snapshot), self.trainer.workers)
+        snapshot = self.trainer.snapshot()
+        score = self.scorer(self.trainer.model(snapshot), self.trainer.workers)
         self._require_finite(score.value)
         standing.checks.append(Check(progress, score))
         if kept_check(standing.checks) is standing.checks[-1]:
@@ -192,7 +198,7 @@ class _Loop:
         due = standing.records // RECORDS_PER_CHECK > before // RECORDS_PER_CHECK
         if standing.finished or (due and self._can_afford_check(budget)):
             row |= self.check(progress)
-            self.lane.post(standing.checks)
+            self.post()
             standing.finished = (
                 standing.finished or is_overfitting(standing.checks) or self._is_beaten()
             )
@@ -202,10 +208,15 @@ class _Loop:
             self.context.off_the_clock += perf_counter() - paused
         standing.history.append(row)
 
+    def post(self) -> None:
+        if self.referee is not None:
+            self.referee.post(self.standing.checks)
+
     def _is_beaten(self) -> bool:
-        # A rival that Ctrl-C has stopped may not be where the unbroken run would have met it.
+        # After Ctrl-C the referee may judge otherwise than it would have in the unbroken run.
         with self.context.waiting(self.stage):
-            return self.lane.is_beaten() and not self.context.interrupted
+            beaten = self.referee is not None and self.referee.is_beaten()
+            return beaten and not self.context.interrupted
 
     def _can_afford_check(self, budget: Budget) -> bool:
         standing = self.standing

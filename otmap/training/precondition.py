@@ -9,6 +9,7 @@ import torch
 from scipy import linalg
 
 from otmap.interfaces.batch import Pair
+from otmap.interfaces.map import Identity
 from otmap.samples.gaussian import fit_gaussian
 from otmap.transport.model import CHUNK_ROWS, Model
 from otmap.transport.preconditioner import CONDITION_REACH, Preconditioner, condition_features
@@ -43,6 +44,10 @@ def fit_preconditioner(pairs: Sequence[Pair], shrinkage: float | None = None) ->
     fitted.terms = torch.tensor(terms, dtype=torch.float64)
     fitted.gain.fill_(gain)
     return fitted
+
+
+def gaussian_model(pairs: Sequence[Pair]) -> Model:
+    return Model(fit_preconditioner(pairs), Identity(pairs[0].x.shape[1]), None)
 
 
 def precondition(pair: Pair, frame: Preconditioner, device: torch.device) -> Pair:

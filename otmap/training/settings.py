@@ -10,12 +10,14 @@ from typing import Any, Literal
 
 import torch
 
+from otmap._runtime.limits import MAX_PARAMETERS, check_limit
 from otmap.errors import IncompatibleError, did_you_mean, require
+from otmap.evaluation.diagnosis import MetricChoice, create_metrics
+from otmap.interfaces.balancer import Balancer
 from otmap.interfaces.map import Map
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.recipe import Recipe, Task
 from otmap.interfaces.solver import CouplingSolver
-from otmap.limits import MAX_PARAMETERS, check_limit
 from otmap.registry import Spec, create, describe, resolve
 from otmap.transport.model import Model
 
@@ -53,12 +55,15 @@ class Settings:
     paper: Mapping[str, Any] = field(default_factory=dict)
     unbalanced: bool = False
     resolution: float = 1.0
-    #: "brief" holds out one part only. "rough" also skips the second training on all points, and
-    #: takes one look for populations.
+    #: "brief" holds out one fold only. "rough" also skips the second training on all points, and
+    #: asks the balancer for a quick answer.
     effort: Literal["full", "brief", "rough"] = "full"
     fresh: bool = False
     #: Row i of the target is row i of the source, moved. So the same rows are held out of both.
     paired: bool = False
+    balancer: str | Balancer | None = None
+    metrics: MetricChoice = ()
+    validate: bool = True
 
     def __post_init__(self) -> None:
         hint = did_you_mean(str(self.preset), PRESETS)
@@ -84,6 +89,22 @@ class Settings:
         )
         require(not (self.fresh and self.unbalanced), "An unbalanced fit cannot draw fresh points.")
         require(self.checkpoint is not None or not self.resume, "Resuming needs a checkpoint path.")
+
+    def check_components(self) -> None:
+        """Refuse a wrong name or option before any work, even one that would go unused."""
+        create("objective", self.objective)
+        asked = bool(create_metrics(self.metrics))
+        require(self.diagnose or not asked, "Metrics are part of the diagnosis. Leave diagnose on.")
+        if self.balancer is not None:
+            create("balancer", self.balancer)
+        for kind, choice in (("solver", self.solver), ("map", self.arch)):
+            if isinstance(choice, str):
+                resolve(kind, choice)  # type: ignore[arg-type]
+
+    @property
+    def compares(self) -> bool:
+        """Whether the objective tries others, as `auto` does."""
+        return type(create("objective", self.objective)).candidates is not Objective.candidates
 
     @property
     def name(self) -> str:
@@ -127,6 +148,12 @@ class Method:
         with torch.device("meta"):
             return self.new_network()
 
+    @property
+    def uses_global_generator(self) -> bool:
+        """An instance of a map may have been changed since its class made that promise."""
+        parts = self.objective, self.outline
+        return isinstance(self.arch, Map) or any(part.uses_global_generator for part in parts)
+
     def new_network(self) -> Map:
         if isinstance(self.arch, Map):
             return copy.deepcopy(self.arch).requires_grad_()
@@ -137,10 +164,7 @@ def plan_candidates(settings: Settings, task: Task) -> list[tuple[Method, float]
     """The methods to train, with their shares of the time; or why none can work."""
     objective = create("objective", settings.objective)
     _check_task(objective, task)
-    # A wrong name is an error even where the objective would not use the component.
-    for kind, choice in (("solver", settings.solver), ("map", settings.arch)):
-        if isinstance(choice, str):
-            resolve(kind, choice)  # type: ignore[arg-type]
+    settings.check_components()
     methods, refusals = [], []
     for candidate in objective.candidates(task):
         try:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otmap.host import imported
+from otmap._runtime.host import imported
 
 _STEPS_PER_BASIS = 25
 _EARLY_BASES = (4, 10)
@@ -80,7 +80,9 @@ class _Table:
             for weight, state in zip(weights, states, strict=True)
         ]
         self._marks = _marks(weights, states)
-        self._usable = all(_is_plain(tensor) for own in self._held for tensor in own)
+        self._usable = all(_is_plain(tensor) for own in self._held for tensor in own) and (
+            imported("otmap._runtime.kernels.compiler").can_compile()
+        )
         self._rows = np.zeros((len(weights), 3 + len(_STATE)), np.int64)
         for row, own in zip(self._rows, self._held if self._usable else (), strict=False):
             row[:2] = own[0].shape if len(own) > 3 else (1, own[0].numel())
@@ -95,7 +97,7 @@ class _Table:
         if self._usable:
             plain = [gradient.contiguous() for gradient in gradients]
             addresses = np.array([gradient.data_ptr() for gradient in plain], np.int64)
-            kernels = imported("otmap.kernels.soap")
+            kernels = imported("otmap._runtime.kernels.soap")
             kernels.update(self._rows, addresses, self._spare.ctypes.data, factors, kernels.TURN)
         return self._usable
 

@@ -3,20 +3,19 @@
 import copy
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from otmap._runtime.workers import Workers
 from otmap.errors import DataError, PluginError, TrainingError
 from otmap.evaluation.conjugate import conjugate_value
 from otmap.interfaces.batch import Batch, Pair, Plan
 from otmap.interfaces.coupling import Coupling
 from otmap.interfaces.objective import Learner
 from otmap.interfaces.recipe import Recipe
-from otmap.randomness import generator, no_draws
 from otmap.registry import create
 from otmap.training.batches import (
     PASSES_PER_MATCHED_ROUND,
@@ -31,7 +30,6 @@ from otmap.training.settings import DEFAULT_SOLVER, Method
 from otmap.training.soap import Soap
 from otmap.transport.model import Model
 from otmap.transport.preconditioner import Preconditioner
-from otmap.workers import Workers
 
 _WARM_UP = 0.03
 _WARM_UP_ROWS = 400
@@ -99,7 +97,6 @@ class Trainer:
         length = passes * sum(max(1, len(pair.x) // recipe.batch_size) for pair in pairs)
         self._stream = first if supply is None else FreshStream(stream_of, length)
         self._batches: list[Batch] = []
-        self._draws_nothing: bool | None = None
         self._compiled = False
 
         self.learner = Learner(method.new_network(), method.task, method.solver)
@@ -127,7 +124,9 @@ class Trainer:
         if device.type == "mps":  # which aborts when two threads touch it
             workers.keep_serial("forward")
             workers.keep_serial("plans")
-        if device.type != "cpu" or _has_running_statistics(self.learner):
+        if objective.draws:  # threads would shuffle the order of its random numbers
+            workers.keep_serial("forward")
+        if objective.draws or device.type != "cpu" or _has_running_statistics(self.learner):
             workers.keep_serial("gradients")
 
     def warm_up_solver(self) -> None:
@@ -171,14 +170,8 @@ class Trainer:
     def advance(self, progress: float) -> Tensor:
         """Take one gradient step, and return its loss."""
         self.learner.progress = progress
-        # A network or a subclass may draw all the same, which the first step shows.
-        before = generator().get_state() if self._draws_nothing is None else None
         results = self.workers.map("gradients", self._gradients, self._batches, self._compiled)
-        if before is not None:
-            unchanged = torch.equal(before, generator().get_state())
-            self._draws_nothing = unchanged and not self.method.objective.draws
-        with no_draws():
-            return self._descend(results, learning_rate(self.method.recipe, self.step, progress))
+        return self._descend(results, learning_rate(self.method.recipe, self.step, progress))
 
     def _descend(self, results: Sequence[tuple[Tensor, Tensor]], rate: float) -> Tensor:
         assert self.optimizer is not None
@@ -192,9 +185,7 @@ class Trainer:
         self.optimizer.step()
         self.step += 1
         if recipe.averaging:
-            with torch.no_grad():
-                pull = 1 / max(1.0, recipe.averaging * self.step)
-                torch._foreach_lerp_(self._averages, self._weights, pull)  # type: ignore[arg-type]
+            _pull(self._averages, self._weights, 1 / max(1.0, recipe.averaging * self.step))
         losses = [loss for loss, _ in results]
         return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
 
@@ -242,21 +233,27 @@ class Trainer:
 
     @torch.enable_grad()
     def _gradients(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        with no_draws():
-            found = self.method.objective.gradients(self.learner, batch)
+        found = self.method.objective.gradients(self.learner, batch)
         if found is not None:
             self._compiled = True
             return found
-        with no_draws() if self._draws_nothing else nullcontext():
-            loss = self.method.objective.loss(self.learner, batch)
+        loss = self.method.objective.loss(self.learner, batch)
         if not (isinstance(loss, Tensor) and loss.ndim == 0 and loss.requires_grad):
             raise PluginError(
                 f"The loss of '{self.method.name}' must be a scalar tensor that depends on the "
                 "networks' parameters."
             )
         parts = torch.autograd.grad(loss, self._weights, materialize_grads=True)
-        with no_draws():
-            return loss.detach(), torch.cat([part.reshape(-1) for part in parts])
+        return loss.detach(), torch.cat([part.reshape(-1) for part in parts])
+
+
+@torch.no_grad()
+def _pull(averages: Sequence[Tensor], weights: Sequence[Tensor], share: float) -> None:
+    if all_at_once := getattr(torch, "_foreach_lerp_", None):
+        all_at_once(averages, weights, share)
+    else:
+        for average, weight in zip(averages, weights, strict=True):
+            average.lerp_(weight, share)
 
 
 def _thinned(points: Tensor, rows: int) -> Tensor:

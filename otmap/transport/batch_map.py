@@ -1,6 +1,7 @@
 """The maps of all the batches of an experiment, as one."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
@@ -8,12 +9,12 @@ import numpy as np
 import pandas as pd
 from torch import Tensor, nn
 
-from otmap._version import __version__
 from otmap.errors import DataError, did_you_mean, require
-from otmap.foreign import as_pandas, foreign
+from otmap.interfaces.foreign import as_pandas, foreign
 from otmap.samples.frames import columns_by_position, select_columns
 from otmap.samples.labels import spellings
-from otmap.transport.tensor_file import FORMAT_VERSION, write_tensors
+from otmap.transport.provenance import BatchProvenance
+from otmap.transport.tensor_file import MAP_FORMAT, write_tensors
 from otmap.transport.transport_map import TransportMap
 
 
@@ -21,7 +22,7 @@ class BatchMap(nn.Module):
     """Get one from `otmap.correct` or `otmap.load`. `self[name]` is one batch's `TransportMap`.
 
     `anchor` is a sample of where the batches meet, to which a later batch can be mapped, and
-    `anchor_labels` are places in `info["labels"]`, or -1.
+    `anchor_labels` are places in `provenance.labels`, or -1.
     """
 
     anchor: Tensor
@@ -41,7 +42,9 @@ class BatchMap(nn.Module):
         self.dim, self.columns = anchor.shape[1], None if columns is None else list(columns)
         #: The batch that stays as it is, and so has no map.
         self.reference = reference
+        #: A record of how the maps were made. Changing it changes nothing else.
         self.info = info
+        self.provenance = BatchProvenance.from_json(info)
         self.maps = nn.ModuleList()
         self._names: list[str] = []
 
@@ -51,7 +54,7 @@ class BatchMap(nn.Module):
 
     @property
     def reading(self) -> dict[str, Any]:
-        return self.info.get("reading", {})
+        return self.provenance.reading
 
     def add(self, name: str, transport: TransportMap) -> None:
         self._names.append(name)
@@ -101,7 +104,7 @@ class BatchMap(nn.Module):
     ) -> np.ndarray:
         """`function(map, its rows)` for each batch, in the order of the rows."""
         if isinstance(points := as_pandas(points), pd.DataFrame):
-            if batch is None and (column := self.info.get("batch_column")):
+            if batch is None and (column := self.provenance.batch_column):
                 batch = points[select_columns(points, [column], "input")[0]]
             points = points[self._labels(points)].to_numpy(na_value=np.nan)
         values = np.asarray(points.detach().cpu() if isinstance(points, Tensor) else points)
@@ -120,22 +123,26 @@ class BatchMap(nn.Module):
 
     def header(self) -> dict[str, Any]:
         return {
-            "format_version": FORMAT_VERSION,
-            "otmap_version": __version__,
+            **MAP_FORMAT,
             "dim": self.dim,
             "columns": self.columns,
             "reference": self.reference,
             "anchor_rows": len(self.anchor),
             "batches": {name: self[name].header() for name in self._names},
+            "provenance": asdict(self.provenance),
             "info": self.info,
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An earlier release pickled no provenance.
+        super().__setstate__({"provenance": BatchProvenance.from_json(state["info"])} | state)
 
     def __repr__(self) -> str:
         return f"BatchMap(dim={self.dim}, batches={self.batches}, reference={self.reference!r})"
 
     def _labels(self, frame: pd.DataFrame) -> list[Any]:
         if self.columns is None:
-            return columns_by_position(frame, self.dim, [self.info.get("batch_column", "")])
+            return columns_by_position(frame, self.dim, [self.provenance.batch_column or ""])
         return select_columns(frame, self.columns, "input")
 
     @staticmethod

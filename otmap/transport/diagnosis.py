@@ -35,6 +35,8 @@ class Diagnosis:
     #: The shares of labelled points whose nearest targets mostly have their label.
     agreement_before: float | None = None
     agreement_after: float | None = None
+    #: The figures of the metrics that were asked for by name.
+    metrics: dict[str, float] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
@@ -71,4 +73,5 @@ class Diagnosis:
                 f"Points among their own label: {self.agreement_before:.1%} before, "
                 f"{self.agreement_after:.1%} after."
             )
+        lines += [f"{name}: {value:.3g}." for name, value in self.metrics.items()]
         return "\n".join([*lines, f"Verdict: {self.verdict}"])

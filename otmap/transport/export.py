@@ -10,11 +10,9 @@ from os import PathLike
 
 import torch
 from torch import Tensor, nn
-from torch._decomp import core_aten_decompositions
-from torch.fx.experimental.proxy_tensor import make_fx
 
+from otmap._runtime.host import printing_to, quiet
 from otmap.errors import IncompatibleError, MissingExtraError, install_hint, require
-from otmap.host import printing_to, quiet
 from otmap.io.output.atomic import atomic_output
 from otmap.transport.model import network_dtype
 from otmap.transport.preconditioner import Preconditioner
@@ -125,12 +123,25 @@ def _encoded(transport: TransportMap, given: Tensor) -> Tensor:
     return torch.cat(parts, 1)
 
 
+class _Untraced(nn.Module):
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self._function = function
+
+    def forward(self, points: Tensor, condition: Tensor | None = None) -> Tensor:
+        return self._function(points) if condition is None else self._function(points, condition)
+
+
 def _traced(function: Callable[..., Tensor], examples: tuple[Tensor, ...]) -> nn.Module:
     """Record the plain operations that run, which turns a potential's backward pass into some."""
+    try:
+        from torch.fx.experimental.proxy_tensor import make_fx
+    except ImportError:  # the exporter's own tracing suffices for a map that is no gradient
+        return _Untraced(function).eval()
     with torch.no_grad():
         traced = make_fx(
             function,
-            decomposition_table=dict(core_aten_decompositions().items()),
+            decomposition_table=dict(torch.export.default_decompositions().items()),
             tracing_mode="symbolic",
             _allow_non_fake_inputs=True,
         )(*examples)

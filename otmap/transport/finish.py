@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from otmap.interfaces.balancer import Mixture
 from otmap.samples.knots import broken_line, by_condition
-from otmap.samples.populations.view import REACH
 
 #: Points with less trust than the first figure move safely, and with more than the second, fully.
 _TRUST = 0.2, 0.8
@@ -64,30 +64,30 @@ class Marginals(_Stored):
 
 
 class SharedMass(_Stored):
-    """A Gaussian mixture for each condition, and how much of each part has a counterpart."""
+    """A Gaussian mixture for each condition, and how much of each component has a counterpart."""
 
     conditions: Tensor
     #: The coordinates that the mixture lives in.
     centre: Tensor
     basis: Tensor
-    #: Each part's log density, as a polynomial in them.
+    #: Each component's log density, as a polynomial in them.
     constant: Tensor
     linear: Tensor
     square: Tensor
     #: Log densities at which a point starts to be unlike the sample, and is wholly so.
     fringe: Tensor
-    #: For each part: its shared mass, whether the network was trained on it, and its mean.
+    #: For each component: its shared mass, whether the network was trained on it, and its mean.
     shared: Tensor
     trusted: Tensor
     means: Tensor
-    #: The parts' mean moves, and their say in a neighbour's.
+    #: The components' mean moves, and their influence on a neighbour's, by its name in the file.
     moves: Tensor
     say: Tensor
 
     def forward(self, x: Tensor, condition: Tensor | None) -> Tensor:
-        """Each point's safe image, then its shared mass and the network's say in its move."""
+        """Each point's safe image, then its shared mass and the network's influence on its move."""
 
-        def survey(k: int, start: Tensor) -> Tensor:
+        def assessed(k: int, start: Tensor) -> Tensor:
             seen, memberships = self._memberships(k, start)
             # Older ONNX runtimes have a transposed product in single precision only.
             apart = seen.square().sum(1, True) - 2 * (seen.float() @ self.means[k].float().T)
@@ -97,11 +97,11 @@ class SharedMass(_Stored):
             shared = memberships @ self.shared[k][:, None]
             return torch.cat([safe, shared.clamp(0, 1), trust.clamp(0, 1)], 1)
 
-        return by_condition(survey, self.conditions, condition, x)
+        return by_condition(assessed, self.conditions, condition, x)
 
     def _memberships(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """They sum to 1 within the sample, and fall to 0 far outside it."""
-        seen = ((x - self.centre[k]) @ self.basis[k]).clamp(-REACH, REACH)
+        seen = ((x - self.centre[k]) @ self.basis[k]).clamp(-Mixture.REACH, Mixture.REACH)
         # Most of the work is here, and single precision is ample for it.
         single, square = seen.float(), self.square[k].flatten(0, 1).float()
         squares = (single[:, :, None] * single[:, None, :]).flatten(1) @ square
@@ -125,14 +125,14 @@ class Finish(nn.Module):
         self.marginals, self.shared, self.bounds = marginals, shared, bounds
 
     def forward(
-        self, x: Tensor, moved: Tensor, condition: Tensor | None, survey: Tensor | None = None
+        self, x: Tensor, moved: Tensor, condition: Tensor | None, assessment: Tensor | None = None
     ) -> Tensor:
-        """`survey` is what `shared` gives for `x`, if the caller has that already."""
+        """`assessment` is what `shared` gives for `x`, if the caller has that already."""
         if self.marginals is not None:
             moved = self.marginals(moved, condition)
         if self.shared is not None:
-            survey = self.shared(x, condition) if survey is None else survey
-            safe, trust = survey[:, :-2], survey[:, -1:]
+            assessment = self.shared(x, condition) if assessment is None else assessment
+            safe, trust = assessment[:, :-2], assessment[:, -1:]
             moved = torch.where(trust >= 1, moved, safe + trust * (moved - safe))
         return moved if self.bounds is None else self.bounds(moved)
 

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otmap.devices import resolve_device, seeded, usual_modes
+from otmap._runtime.devices import resolve_device, usual_modes
+from otmap._runtime.limits import MAX_DIMENSIONS, MAX_PARAMETERS, check_limit
+from otmap._runtime.randomness import seeded
 from otmap.errors import FileError, LimitError, OtmapError, PluginError
-from otmap.limits import MAX_DIMENSIONS, MAX_PARAMETERS, check_limit
+from otmap.interfaces.map import Map
 from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
 from otmap.transport.batch_map import BatchMap
@@ -17,6 +19,7 @@ from otmap.transport.finish import Finish
 from otmap.transport.model import Model
 from otmap.transport.networks import stored_network
 from otmap.transport.preconditioner import Preconditioner
+from otmap.transport.provenance import BatchProvenance, Provenance
 from otmap.transport.tensor_file import CURE, read_tensors
 from otmap.transport.tensor_file import FORMAT_VERSION as FORMAT_VERSION
 from otmap.transport.tensor_file import write_tensors as write_tensors
@@ -49,12 +52,14 @@ def restore(tensors: Mapping[str, Tensor], header: dict[str, Any], name: str) ->
         build = _build_batches if "batches" in header else _build
         # On the meta device, a network of any declared size costs no memory.
         with torch.device("meta"):
-            declared = build(header).state_dict()
+            outline = build(header)
+        declared = outline.state_dict()
         size = sum(tensor.numel() for key, tensor in declared.items() if "network." in key)
         check_limit(f"Weights that {name} declares", size, MAX_PARAMETERS, CURE)
         if _shapes(declared) != _shapes(tensors):
             raise ValueError("its weights do not fit the network it declares")
-        with seeded(0):
+        networks = [module for module in outline.modules() if isinstance(module, Map)]
+        with seeded(0, private=not any(each.uses_global_generator for each in networks)):
             transport = build(header)
         transport.load_state_dict(tensors, assign=True)
     except (PluginError, LimitError):
@@ -85,7 +90,10 @@ def _build(header: dict[str, Any]) -> TransportMap:
     coordinates = Coordinates(dim, header["transform"], header["scale"], columns)
     transport = TransportMap(model, coordinates, conditions, columns, dict(header["info"]))
     transport.format_version = header["format_version"]
-    transport.knows_spillover = header.get("knows_spillover", False)
+    if "provenance" in header:
+        transport.provenance = Provenance.from_json(header["provenance"])
+    if not header.get("knows_spillover"):  # version 1 was fitted on uncompensated FCS values
+        transport.reading["compensate"] = False
     return transport
 
 
@@ -93,6 +101,7 @@ def _build_batches(header: dict[str, Any]) -> BatchMap:
     rows = header["anchor_rows"]
     anchor = torch.zeros(rows, header["dim"]), torch.zeros(rows, dtype=torch.long)
     batches = BatchMap(*anchor, header["columns"], header["reference"], dict(header["info"]))
+    batches.provenance = BatchProvenance.from_json(header.get("provenance", header["info"]))
     for name, own in header["batches"].items():
         batches.add(name, _build(own))
     return batches

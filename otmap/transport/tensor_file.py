@@ -12,11 +12,18 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from otmap._runtime.limits import MAX_MAP_FILE_BYTES, check_limit
+from otmap._version import __version__
 from otmap.errors import FileError
 from otmap.io.output.atomic import atomic_output
-from otmap.limits import MAX_MAP_FILE_BYTES, check_limit
 
 FORMAT_VERSION = 2
+#: What the header of every map starts with. Version 1 lacks the last key: see `storage`.
+MAP_FORMAT = {
+    "format_version": FORMAT_VERSION,
+    "otmap_version": __version__,
+    "knows_spillover": True,
+}
 CURE = "Copy it again, or fit the map anew."
 
 
@@ -24,17 +31,18 @@ def write_tensors(
     path: str | PathLike[str], tensors: Mapping[str, Tensor], header: dict[str, Any]
 ) -> None:
     """Write tensors, a JSON header, and a checksum of both."""
+    copies = own_copies(tensors)
+    signed = header | {"sha256": checksum(copies, header)}
     with atomic_output(path, lambda new: safetensors.safe_open(new, "pt").keys()) as temporary:
-        temporary.write_bytes(to_bytes(tensors, header))
+        temporary.write_bytes(safetensors.torch.save(copies, {"otmap": json.dumps(signed)}))
 
 
-def to_bytes(tensors: Mapping[str, Tensor], header: dict[str, Any]) -> bytes:
-    owned = {
+def own_copies(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors as a file would give them back: contiguous, on the host, and sharing nothing."""
+    return {
         name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
         for name, tensor in tensors.items()
     }
-    signed = header | {"sha256": _checksum(owned, header)}
-    return safetensors.torch.save(owned, {"otmap": json.dumps(signed)})
 
 
 def read_tensors(path: str | PathLike[str], what: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -59,12 +67,12 @@ def read_tensors(path: str | PathLike[str], what: str) -> tuple[dict[str, Tensor
         raise FileError(
             f"{path} is truncated or damaged, or is not an otmap {what}. {CURE}"
         ) from error
-    if header.pop("sha256", None) != _checksum(tensors, header):
+    if header.pop("sha256", None) != checksum(tensors, header):
         raise FileError(f"{path} is damaged: its checksum does not match. {CURE}")
     return tensors, header
 
 
-def _checksum(tensors: Mapping[str, Tensor], header: dict[str, Any]) -> str:
+def checksum(tensors: Mapping[str, Tensor], header: dict[str, Any]) -> str:
     digest = hashlib.sha256(json.dumps(header).encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
 from os import PathLike
 from typing import Any, Self
 
@@ -11,10 +12,9 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from otmap._version import __version__
-from otmap.devices import full_precision, moved_like
+from otmap._runtime.devices import fork_safe, full_precision, moved_like
 from otmap.errors import DataError, OtmapWarning, SpecError, require
-from otmap.foreign import as_pandas, foreign
+from otmap.interfaces.foreign import as_pandas, foreign
 from otmap.interfaces.map import is_transformed
 from otmap.registry import describe
 from otmap.samples.conditions import Conditions
@@ -24,13 +24,14 @@ from otmap.samples.points import as_tensor, check_finite, empty_like
 from otmap.transport.diagnosis import Diagnosis
 from otmap.transport.model import CHUNK_ROWS, Model
 from otmap.transport.networks import network_entry
+from otmap.transport.provenance import Provenance
 from otmap.transport.results import column_like, points_like
 from otmap.transport.support import Support
-from otmap.transport.tensor_file import FORMAT_VERSION, write_tensors
+from otmap.transport.tensor_file import FORMAT_VERSION, MAP_FORMAT, write_tensors
 
 #: The share of points far outside the training data that earns a warning.
 OUTSIDE_SHARE = 0.05
-#: A point is unshared if the network has less than this say in its move.
+#: A point is unshared if the network has less than this influence on its move.
 _UNSHARED = 0.5
 _NO_INVERSE = "This map has no inverse. Fit it with --inverse (inverse=True)."
 
@@ -42,6 +43,12 @@ class TransportMap(nn.Module):
     points; the map's own weights are frozen. A data frame or xarray object keeps its type and all
     its columns, and those that the map was fitted on are found by name and moved.
     """
+
+    #: How the map did on the points that `fit` held out, or None if it was not diagnosed.
+    diagnosis: Diagnosis | None = None
+    provenance: Provenance
+    #: How the command that fitted the map read its files.
+    reading: dict[str, Any]
 
     def __init__(
         self,
@@ -58,12 +65,11 @@ class TransportMap(nn.Module):
         self.dim = model.network.dim
         #: The names of the transported columns, if they had any.
         self.columns = None if columns is None else list(columns)
-        #: How the map was made: plain JSON values, saved with it.
+        #: A record of how the map was made, in plain JSON values. Changing it changes nothing else.
         self.info = info or {}
         #: That of the file which the map was read from.
         self.format_version = FORMAT_VERSION
-        #: Maps of version 1 were fitted on FCS values that were not compensated.
-        self.knows_spillover = True
+        self._read_record()
         self.source_support = Support(self.dim)
         self.target_support = Support(self.dim)
         self.requires_grad_(False).eval()
@@ -78,14 +84,7 @@ class TransportMap(nn.Module):
 
     @property
     def unbalanced(self) -> bool:
-        return "populations" in self.info
-
-    @property
-    def reading(self) -> dict[str, Any]:
-        """How the command that fitted the map read its files."""
-        stored = self.info.get("reading")
-        stored = stored if isinstance(stored, dict) else {}
-        return stored if self.knows_spillover else stored | {"compensate": False}
+        return self.provenance.unbalanced
 
     @property
     def bounds(self) -> dict[Any, tuple[float | None, float | None]]:
@@ -102,12 +101,6 @@ class TransportMap(nn.Module):
     def history(self) -> pd.DataFrame:
         """The training curve: step, seconds, loss and whatever else was tracked."""
         return pd.DataFrame(self.info.get("history", []))
-
-    @property
-    def diagnosis(self) -> Diagnosis | None:
-        """How the map did on the points that `fit` held out."""
-        stored = self.info.get("diagnosis")
-        return Diagnosis.from_json(stored) if stored else None
 
     def forward(self, x: Any, condition: Any = None) -> Any:
         """T(x). `condition` is one value, one for each row, or a dict or frame of them."""
@@ -140,14 +133,17 @@ class TransportMap(nn.Module):
             return table.like(moved.reindex(frame.index) if table.is_grid else moved, labels)
         if isinstance(points, Tensor) and is_transformed(points):
             return self._move_blindly(points, condition, inverse, t)
-        values, labels, encoded = self._read(points, condition, inverse)
-        if warn_outside:
-            self._warn_if_outside(values, inverse)
         tunable = isinstance(points, Tensor) and any(p.requires_grad for p in self.parameters())
-        with torch.set_grad_enabled(torch.is_grad_enabled() and (values.requires_grad or tunable)):
-            moved = self._move(values, encoded, inverse, t)
+        with fork_safe():
+            values, labels, encoded = self._read(points, condition, inverse)
+            if warn_outside:
+                self._warn_if_outside(values, inverse)
+            tracked = torch.is_grad_enabled() and (values.requires_grad or tunable)
+            with torch.set_grad_enabled(tracked):
+                moved = self._move(values, encoded, inverse, t)
         return points_like(points, moved, labels)
 
+    @fork_safe()
     def shared_mass(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:
         """From 0 to 1: how much of each point's population has a counterpart in the other sample.
 
@@ -155,6 +151,7 @@ class TransportMap(nn.Module):
         """
         return column_like(points, self._shared(points, condition, inverse)[:, 0], "shared_mass")
 
+    @fork_safe()
     def unshared(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:
         """Which points have no counterpart, and so only move as their neighbours do."""
         return column_like(
@@ -162,6 +159,7 @@ class TransportMap(nn.Module):
         )
 
     @torch.no_grad()
+    @fork_safe()
     def moved_with_shared_mass(
         self, points: np.ndarray, condition: Any = None, inverse: bool = False, t: float = 1.0
     ) -> np.ndarray:
@@ -172,19 +170,24 @@ class TransportMap(nn.Module):
         moved = self._move(values, encoded, inverse, t, shared)
         return torch.cat([moved, shared[:, :1], shared[:, 1:] < _UNSHARED], 1).numpy()
 
+    @fork_safe()
     def outside(self, points: Any, inverse: bool = False) -> np.ndarray:
         """Which rows lie far outside the data that the map was trained on."""
         return self._outside(self.read_points(points)[0], inverse).cpu().numpy()
 
+    @fork_safe()
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.otmap` file, whole or not at all."""
         write_tensors(path, self.state_dict(), self.header())
 
     def header(self) -> dict[str, Any]:
         """What the map's file holds besides its tensors."""
+        recorded = {
+            "reading": self.reading,
+            "diagnosis": self.diagnosis and self.diagnosis.to_json(),
+        }
         return {
-            "format_version": FORMAT_VERSION,
-            "otmap_version": __version__,
+            **MAP_FORMAT,
             "dim": self.dim,
             "columns": self.columns,
             "conditions": self.conditions.to_json(),
@@ -195,8 +198,8 @@ class TransportMap(nn.Module):
             "inverse_network": network_entry(self.model.inverse_network),
             "finish": self.model.finish.outline(),
             "inverse_finish": self.model.inverse_finish.outline(),
-            "knows_spillover": self.knows_spillover,
-            "info": self.info,
+            "provenance": asdict(self.provenance),
+            "info": self.info | {name: value for name, value in recorded.items() if value},
         }
 
     def read_points(self, points: Any, label: str = "input") -> tuple[Tensor, list[Any]]:
@@ -224,6 +227,19 @@ class TransportMap(nn.Module):
 
     def __repr__(self) -> str:
         return f"TransportMap({self.extra_repr()}, arch={describe(self.model.network)})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "provenance" not in state:  # pickled by an earlier release
+            self._read_record()
+
+    def _read_record(self) -> None:
+        info, coordinates = self.info, self.coordinates
+        self.provenance = Provenance.from_record(
+            info, coordinates.transform.name, coordinates.scaling
+        )
+        self.reading = dict(info["reading"]) if isinstance(info.get("reading"), dict) else {}
+        self.diagnosis = Diagnosis.from_json(info["diagnosis"]) if info.get("diagnosis") else None
 
     def _read(
         self, points: Any, condition: Any, inverse: bool
@@ -274,10 +290,10 @@ class TransportMap(nn.Module):
         finish = self.model.finish_of(inverse)
         moved, decode = empty_like(values), self.coordinates.decode
         for rows, start, given in self._pieces(values, condition):
-            survey = None if finish.shared is None else finish.shared(start, given)
-            if shared is not None and survey is not None:
-                shared[rows] = moved_like(survey[:, -2:], shared)
-            end = finish(start, self.model.unfinished(start, given, inverse), given, survey)
+            shared_mass = None if finish.shared is None else finish.shared(start, given)
+            if shared is not None and shared_mass is not None:
+                shared[rows] = moved_like(shared_mass[:, -2:], shared)
+            end = finish(start, self.model.unfinished(start, given, inverse), given, shared_mass)
             if t == 1:
                 moved[rows] = moved_like(finish.exactly(decode(end), end), moved)
             else:

@@ -78,7 +78,7 @@ def test_bad_input_gives_one_message_and_no_output(command, clouds, arguments, m
     np.savetxt("nan.csv", np.vstack([x, [np.nan, 1]]), delimiter=",")
     np.savetxt("single.csv", x[:1], delimiter=",")
     Path("empty.csv").touch()
-    otmap.fit(x, y, "gaussian", diagnose=False).save("good.otmap")
+    otmap.fit(x, y, "gaussian", diagnose=False, validate=False).save("good.otmap")
     Path("cut.otmap").write_bytes(Path("good.otmap").read_bytes()[:-20])
     before = set(Path().iterdir())
     result = command(*arguments.split())

@@ -123,7 +123,7 @@ def test_quantile_mapping_is_the_closed_form(rng):
     x, y = rng.normal(size=(20_000, 2)), rng.exponential(size=(20_000, 2)) * [1, 1e4]
     grid = np.linspace(-2, 2, 9)[:, None].repeat(2, 1)
     expected = stats.expon.ppf(stats.norm.cdf(grid)) * [1, 1e4]
-    mapped = otmap.fit(x, y, "quantile", bounds=None, diagnose=False)(grid)
+    mapped = otmap.fit(x, y, "quantile", bounds=None, diagnose=False, validate=False)(grid)
     np.testing.assert_allclose(mapped, expected, rtol=0.1)
 
 
@@ -135,7 +135,7 @@ def test_a_matching_line_never_falls(x, y):
 
 
 def test_a_bound_that_only_the_held_out_targets_keep_is_no_fault(rng):
-    from otmap.evaluation.marginals import check_marginals
+    from otmap_plugins.metrics.marginals import check_marginals
 
     mapped, target = rng.gamma(2, size=(2, 3000, 1))
     mapped[:60] = -0.01

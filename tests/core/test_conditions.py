@@ -20,7 +20,13 @@ def test_a_numeric_condition_holds_at_unseen_values(levels, rng):
     dose = rng.choice(np.linspace(0, 2, levels), 30_000) if levels else rng.uniform(0, 2, 30_000)
     target = treated(rng, dose).assign(dose=dose)
     transport = otmap.fit(
-        table(rng, 9000), target, "gaussian", condition="dose", inverse=True, diagnose=False
+        table(rng, 9000),
+        target,
+        "gaussian",
+        condition="dose",
+        inverse=True,
+        diagnose=False,
+        validate=False,
     )
     points, doses = np.ones((2, 2)), [0.6, 1.4]
     mapped = transport(points, condition=doses)
@@ -60,7 +66,14 @@ def test_networks_learn_what_the_gaussian_map_cannot(objective, rng):
 
     def error(name):
         transport = otmap.fit(
-            x, y, name, target_condition=sign, steps=120, batch_size=256, diagnose=False
+            x,
+            y,
+            name,
+            target_condition=sign,
+            steps=120,
+            batch_size=256,
+            diagnose=False,
+            validate=False,
         )
         return max(
             np.abs(transport(fresh, s) - s * np.exp(0.5 * s * fresh)).mean() for s in (-1, 1)

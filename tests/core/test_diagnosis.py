@@ -52,7 +52,13 @@ def test_the_true_map_passes_and_a_shrunken_one_does_not(spec, rng):
 @pytest.mark.parametrize("precondition", [True, False])
 def test_an_untrained_map_is_flagged(precondition, rng):
     _, x, y = draw("ridges[dim=2]", rng, 5000)
-    options = {"steps": 1, "learning_rate": 1e-12, "precondition": precondition, "diagnose": False}
+    options = {
+        "steps": 1,
+        "learning_rate": 1e-12,
+        "precondition": precondition,
+        "diagnose": False,
+        "validate": False,
+    }
     untrained = otmap.fit(x[:2500], y[:2500], "dpot", **options)
     assert "mismatch" in otmap.evaluate(untrained, x[2500:], y[2500:]).flags
 

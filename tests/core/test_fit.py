@@ -8,12 +8,13 @@ import pytest
 import torch
 
 import otmap
+from otmap._runtime import workers
 from otmap.errors import DataError, DeviceError, IncompatibleError, LimitError, TrainingError
-from otmap.training import checkpoint, workers
+from otmap.training import checkpoint
 from otmap_plugins.objectives.dpot import DPOT
 from otmap_plugins.objectives.semidual import SemiDual
 
-QUICK = {"steps": 12, "diagnose": False}
+QUICK = {"steps": 12, "diagnose": False, "validate": False}
 
 
 def test_a_seed_repeats_on_any_number_of_threads(clouds, monkeypatch):
@@ -45,7 +46,9 @@ def test_a_loss_that_draws_random_numbers_repeats_too(clouds, monkeypatch):
 
 
 def test_the_history_follows_the_steps(clouds):
-    history = otmap.fit(*clouds, "dpot", precondition=False, steps=60, diagnose=False).history
+    history = otmap.fit(
+        *clouds, "dpot", precondition=False, steps=60, diagnose=False, validate=False
+    ).history
     assert history["step"].iloc[-1] == 60
     assert history["loss"].iloc[-1] < history["loss"].iloc[0]
 
@@ -55,7 +58,9 @@ def test_a_time_budget_replaces_the_recipes_steps(clouds):
         def recipe(self, task):
             return otmap.Recipe(steps=10**12)
 
-    assert otmap.fit(*clouds, Endless(), time=0.2, diagnose=False).info["steps"] >= 1
+    assert (
+        otmap.fit(*clouds, Endless(), time=0.2, diagnose=False, validate=False).info["steps"] >= 1
+    )
 
 
 def test_a_non_finite_loss_stops_training(clouds):
@@ -79,7 +84,13 @@ def test_a_gradient_step_makes_no_square_tensor(rng):
             with torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
                 return super().loss(learner, batch)
 
-    otmap.fit(*rng.normal(size=(2, 700, 2)), Watched(batch_size=333), steps=1, diagnose=False)
+    otmap.fit(
+        *rng.normal(size=(2, 700, 2)),
+        Watched(batch_size=333),
+        steps=1,
+        diagnose=False,
+        validate=False,
+    )
     assert (333, 2) in shapes
     assert (333, 333) not in shapes
 
@@ -90,7 +101,9 @@ def test_a_gradient_step_makes_no_square_tensor(rng):
 def test_weights_change_the_target(objective, rng):
     x, y = rng.normal(size=(2, 1500, 1))
     # Tilting a standard normal by exp(y) moves its mean to 1.
-    transport = otmap.fit(x, y, objective, target_weights=np.exp(y[:, 0]), steps=30, diagnose=False)
+    transport = otmap.fit(
+        x, y, objective, target_weights=np.exp(y[:, 0]), steps=30, diagnose=False, validate=False
+    )
     assert transport(x).mean() == pytest.approx(1, abs=0.2)
 
 
@@ -99,7 +112,8 @@ def test_samplers_stand_in_for_samples():
         return torch.randn(n, 2)
 
     first, second = (
-        otmap.fit(source, lambda n: source(n) * 3, "gaussian", diagnose=False) for _ in "12"
+        otmap.fit(source, lambda n: source(n) * 3, "gaussian", diagnose=False, validate=False)
+        for _ in "12"
     )
     np.testing.assert_allclose(first([[1.0, 1.0]]), 3, atol=0.05)
     assert np.array_equal(first([[1.0, 1.0]]), second([[1.0, 1.0]]))

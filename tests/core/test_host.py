@@ -11,9 +11,9 @@ import pytest
 import torch
 
 import otmap
-from otmap.host import quiet
+from otmap._runtime.host import quiet
 
-BRIEF = {"objective": "semidual", "steps": 8, "diagnose": False}
+BRIEF = {"objective": "semidual", "steps": 8, "diagnose": False, "validate": False}
 FRESH_PROCESS = """
 import random, warnings
 from concurrent.futures import ThreadPoolExecutor

@@ -24,7 +24,7 @@ def error(transport, x, **options):
 @pytest.mark.parametrize("objective", ["gaussian", "quantile", "enot", "dpot", "entropic"])
 def test_populations_keep_their_place_when_their_shares_differ(objective, rng):
     (x, _), (y, _) = cells(rng, [900, 300, 300]), cells(rng, [250, 700, 300], moved=True)
-    options = {"steps": 30, "batch_size": 128, "diagnose": False}
+    options = {"steps": 30, "batch_size": 128, "diagnose": False, "validate": False}
     assert (error(otmap.fit(x, y, objective, unbalanced=True, **options), x) > 4).mean() < 0.02
     assert error(otmap.fit(x, y, objective, **options), x).mean() > 1.5
 
@@ -35,7 +35,7 @@ def test_the_shared_mass_is_the_ratio_of_the_shares(counts, seed):
     rng, (own, other) = np.random.default_rng(seed), np.reshape(counts, (2, 4))
     own[0], other[0] = 900, 150
     (x, kinds), (y, _) = cells(rng, own), cells(rng, other, moved=True)
-    transport = otmap.fit(x, y, "gaussian", unbalanced=True, diagnose=False)
+    transport = otmap.fit(x, y, "gaussian", unbalanced=True, diagnose=False, validate=False)
     expected = np.minimum(1, other / other.sum() / (own / own.sum()))
     assert np.abs(transport.shared_mass(x) - expected[kinds]).mean() < 0.02
     assert error(transport, x).mean() < 0.3
@@ -176,27 +176,32 @@ def test_the_commands_say_which_rows_have_no_counterpart(command, rng):
     assert pd.read_csv("o.csv").gated.equals(pd.read_csv("x.csv").gated)
 
 
-def test_two_laboratories_with_shifted_shares(data_folder):
+@pytest.mark.parametrize(
+    ("name", "most_left"),
+    [("drift, shifted", 5), ("sites, shifted", 25)],
+    ids=["one laboratory and a drift", "two laboratories"],
+)
+def test_real_cells_with_shifted_shares(name, most_left, data_folder):
     from benchmarks.shifts import case, left_within_types
 
-    x, y = case("drift, shifted", seed=5)
+    x, y = case(name, seed=5)
     balanced, unbalanced = (
         otmap.fit(x.points, y.points, "gaussian", unbalanced=choice) for choice in (False, True)
     )
     assert "mixing" in balanced.diagnosis.flags
-    assert left_within_types(x, y, unbalanced(x.points)) < 5
+    assert left_within_types(x, y, unbalanced(x.points)) < most_left
     assert left_within_types(x, y, balanced(x.points)) > 50
 
 
 def test_new_points_of_a_small_wide_sample_are_not_called_unshared(rng):
     centres = 3 * rng.normal(size=(4, 30))
     x, y, new = centres[rng.integers(4, size=(3, 500))] + rng.standard_t(6, size=(3, 500, 30))
-    transport = otmap.fit(x, y + 0.5, "gaussian", unbalanced=True, diagnose=False)
+    transport = otmap.fit(x, y + 0.5, "gaussian", unbalanced=True, diagnose=False, validate=False)
     assert transport.unshared(new).mean() < 0.01
     assert transport.unshared(new + 6).all()
 
 
-def test_populations_that_differ_in_their_zeros_are_not_called_strangers(rng):
+def test_populations_that_differ_in_their_zeros_are_not_called_unmatched(rng):
     levels = np.where(rng.random((6, 14)) < 0.4, 4.0, 0.2)
     x, y = (
         (levels[rng.choice(6, 2500, p=shares)] + rng.normal(offset, 0.4, (2500, 14))).clip(min=0)
@@ -215,7 +220,7 @@ def test_populations_with_large_shifts_of_their_own_are_paired():
         points = (levels[types] + rng.normal(0, 0.45, (3000, 26))) * rng.uniform(0.7, 1.4, 26)
         sides.append(((points + rng.normal(0, 0.9, 26)).clip(min=0), np.bincount(types) / 3000))
     (x, own), (y, other) = sides
-    transport = otmap.fit(x, y, "gaussian", unbalanced=True, diagnose=False)
+    transport = otmap.fit(x, y, "gaussian", unbalanced=True, diagnose=False, validate=False)
     assert transport.shared_mass(x).mean() == pytest.approx(np.minimum(own, other).sum(), abs=0.03)
 
 

@@ -15,7 +15,7 @@ def correlated(rng, n, dim):
 
 
 def gaussian_map(x, y, **options):
-    return otmap.fit(x, y, "gaussian[shrinkage=0]", diagnose=False, **options)
+    return otmap.fit(x, y, "gaussian[shrinkage=0]", diagnose=False, validate=False, **options)
 
 
 def test_the_gaussian_map_is_pots(rng):
@@ -60,7 +60,7 @@ def test_degenerate_samples_give_a_sensible_map(objective, case, rng):
         y[:] = 3
     else:
         x, y = (x + 1e9, y + 1e9) if case == "offset" else (x * 1e-9, y * 1e-9)
-    mapped = otmap.fit(x, y, objective, steps=8, diagnose=False)(x)
+    mapped = otmap.fit(x, y, objective, steps=8, diagnose=False, validate=False)(x)
     tolerance = 0.5 * y.std(0).max() + 1e-4 * (case == "one point")
     np.testing.assert_allclose(mapped.mean(0), y.mean(0), rtol=0, atol=tolerance)
     assert mapped.std(0).max() <= 2 * y.std(0).max() + tolerance

@@ -51,7 +51,7 @@ def test_fresh_points_keep_coming_and_are_learnt_from(rng, monkeypatch):
         calls.append(n)
         return np.sinh(rng.normal(size=(n, 1)))
 
-    options = {"steps": 200, "batch_size": 64, "diagnose": False, "fresh": True}
+    options = {"steps": 300, "batch_size": 64, "diagnose": False, "validate": False, "fresh": True}
     transport = otmap.fit(
         lambda n: rng.normal(size=(n, 1)), target, "semidual", arch="icnn", **options
     )

@@ -8,20 +8,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otmap
+from otmap._runtime.workers import Workers
 from otmap.evaluation.score import Score, Scorer
+from otmap.fitting.holdout import make_folds
+from otmap.fitting.race import Lane
+from otmap.fitting.runs import plan_run
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.objective import Candidate, Estimator
-from otmap.runs import plan_run
 from otmap.samples.labels import marked
 from otmap.toolkit import energy_distance
 from otmap.training.checkpoint import Checkpoint, Standing
-from otmap.training.holdout import make_folds
-from otmap.training.race import Lane
-from otmap.training.selection import gaussian_model
+from otmap.training.precondition import gaussian_model
 from otmap.training.stopping import Check, is_overfitting, kept_check
 from otmap.training.trainer import Trainer
 from otmap.transport.model import Model
-from otmap.workers import Workers
 from otmap_plugins.objectives.auto import Auto
 from otmap_plugins.objectives.semidual import SemiDual
 
@@ -170,7 +170,9 @@ def test_a_map_that_passes_is_kept_before_one_that_only_scores_as_well(rng):
     # The skewed column is too narrow for the score to notice.
     x, y = rng.normal(size=(2, 5000, 2)) * [1, 1e-3]
     y[:, 1] = 1e-3 * (rng.lognormal(size=5000) - 5)
-    assert otmap.fit(x, y, Choosing(), diagnose=False).info["objective"] == "gaussian"
+    assert (
+        otmap.fit(x, y, Choosing(), diagnose=False, validate=False).info["objective"] == "gaussian"
+    )
     transport = otmap.fit(x, y, Choosing())
     assert transport.info["objective"] == "quantile"
     assert transport.diagnosis.passed
@@ -186,10 +188,12 @@ def test_quantile_mapping_gets_no_credit_for_spikes_that_every_map_is_given(rng)
         return (tie * shared + (1 - tie**2) ** 0.5 * rng.normal(size=(6000, 6)) + offset).clip(0)
 
     x, y = counts(0.4, 1.5), counts(0.55, 0.2)
-    assert otmap.fit(x, y, Choosing(), diagnose=False).info["objective"] == "quantile"
+    assert (
+        otmap.fit(x, y, Choosing(), diagnose=False, validate=False).info["objective"] == "quantile"
+    )
     transport = otmap.fit(x, y, Choosing())
     assert "came closer than quantile" in transport.info["selection"]["reason"]
-    by_rank = otmap.fit(x, y, "quantile", diagnose=False)
+    by_rank = otmap.fit(x, y, "quantile", diagnose=False, validate=False)
     assert energy_distance(transport(x), y) < energy_distance(by_rank(x), y)
 
 
@@ -224,7 +228,10 @@ def test_a_race_ends_alike_on_any_number_of_cores():
 
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(10_000, 2)), rng.exponential(size=(10_000, 2))
-    fits = [otmap.fit(x, y, Race(), steps=120, threads=n, diagnose=False) for n in (1, 3)]
+    fits = [
+        otmap.fit(x, y, Race(), steps=120, threads=n, diagnose=False, validate=False)
+        for n in (1, 3)
+    ]
     for fit in fits:
         assert [trial["steps"] for trial in fit.info["selection"]["tried"]] == [0, 120, 40]
     assert np.array_equal(*(fit(x[:50]) for fit in fits))

@@ -12,7 +12,7 @@ import otmap
 def transport():
     x, y = np.random.default_rng(0).normal(size=(2, 400, 2))
     frames = (pd.DataFrame(points, columns=["a", "b"]) for points in (x, y**3))
-    return otmap.fit(*frames, "dpot", inverse=True, steps=15, diagnose=False)
+    return otmap.fit(*frames, "dpot", inverse=True, steps=15, diagnose=False, validate=False)
 
 
 def test_output_is_of_the_inputs_kind(transport, rng):

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from otmap.workers import Workers
+from otmap._runtime.workers import Workers
 
 
 @pytest.mark.parametrize("takes_turns", [False, True])

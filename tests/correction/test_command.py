@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from otmap.correction import runner
+from otmap.correction import jobs
 
 QUICK = "--objective", "gaussian", "--workers", 1
 ABC = list("abc")
@@ -131,7 +131,7 @@ def test_a_population_that_a_balanced_fit_lacked_is_counted_and_not_thrown(cells
 
 
 def test_a_bad_file_is_named_before_any_training(files, command, monkeypatch):
-    monkeypatch.setattr(runner, "fit_batch", lambda job: pytest.fail("trained"))
+    monkeypatch.setattr(jobs, "fit_batch", lambda *job: pytest.fail("trained"))
     Path("two.csv").write_text(Path("two.csv").read_text() + "1.5,oops,2.5,1\n")
     done = command("correct", *files, "-o", "out", *QUICK)
     assert done.code == 2 and "two.csv, line 902" in done.err
@@ -145,17 +145,17 @@ def test_outputs_never_replace_the_inputs_unasked(files, command):
 def test_a_resumed_run_repeats_no_finished_batch(files, command, monkeypatch):
     arguments = "correct", *files, "--json", *QUICK
     whole = json.loads(command(*arguments, "-o", "whole").out)["fitted"]
-    fit, done = runner.fit_batch, []
+    fit, done = jobs.fit_batch, []
 
-    def killed(job):
+    def killed(*job):
         if len(done) == 3:
             raise KeyboardInterrupt
-        done.append(fit(job))
+        done.append(fit(*job))
         return done[-1]
 
-    monkeypatch.setattr(runner, "fit_batch", killed)
+    monkeypatch.setattr(jobs, "fit_batch", killed)
     assert command(*arguments, "-o", "out").code == 130
-    monkeypatch.setattr(runner, "fit_batch", fit)
+    monkeypatch.setattr(jobs, "fit_batch", fit)
     resumed = json.loads(command(*arguments, "-o", "out", "--resume").out)
     assert (resumed["reused"], resumed["fitted"]) == (3, whole - 3)
     assert [Path("out", name).read_bytes() for name in files] == [

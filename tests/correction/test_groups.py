@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import otmap
-from otmap.correction.fitter import Fitter
+from otmap_plugins.correctors.pairwise.fitter import Fitter
 
 CENTRES = np.array([[0.0, 0, 0], [12, 0, 3], [12, 12, -3]])
 QUICK = {"objective": "gaussian", "workers": 1, "return_map": True}
@@ -43,7 +45,7 @@ def test_a_group_whose_own_map_fails_is_not_hidden_behind_its_members(laboratori
     def rejected(*given, fit_cells=Fitter.fit_cells):
         bridges.extend((maps := fit_cells(*given)).values())
         for bridge in bridges[1:]:
-            bridge.info["diagnosis"]["flags"] = ["mismatch"]
+            bridge.diagnosis = replace(bridge.diagnosis, flags=["mismatch"])
         return maps
 
     bridges = []

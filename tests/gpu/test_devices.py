@@ -5,14 +5,14 @@ import pytest
 import torch
 
 import otmap
-from otmap.devices import moved_like
+from otmap._runtime.devices import moved_like
+from otmap._runtime.workers import Workers
+from otmap.fitting.lifecycle import training_device
+from otmap.fitting.runs import plan_run
 from otmap.registry import create
-from otmap.runs import plan_run
 from otmap.samples.dataset import prepare
 from otmap.samples.problem_data import draw_samples
-from otmap.training.fit import training_device
 from otmap.training.trainer import Trainer
-from otmap.workers import Workers
 
 TINY = {"steps": 3, "batch_size": 32}
 TRAINED = ["dpot", "deepparticle", "monge-gap", "semidual", "enot", "w2l"]
@@ -42,13 +42,16 @@ def test_a_step_stays_on_its_device_but_for_the_points_of_each_plan(objective, m
         monkeypatch.setattr(torch.Tensor, "cpu", cross)
         trainer.refresh()
         assert trainer.advance(0.5).is_meta
-    assert len(crossings) <= 2 * sum(len(batch.plans) for batch in trainer._batches)
+    # Each plan that is solved takes two clouds to the host. The debiased objectives solve three
+    # plans for a batch, since the fourth is the transpose of one, and the Monge gap adds another.
+    solved = {"dpot": 3, "deepparticle": 3, "monge-gap": 4}.get(objective, 0)
+    assert len(crossings) == 2 * solved * method.recipe.batches_per_step
     assert bool(crossings) == (method.solver is not None)
 
 
 @pytest.mark.parametrize("objective", ["dpot", "w2l", "gaussian", "entropic"])
 def test_a_fitted_model_moves_to_a_device_whole(objective, clouds):
-    fitted = otmap.fit(*clouds, objective, inverse=True, diagnose=False, **TINY)
+    fitted = otmap.fit(*clouds, objective, inverse=True, diagnose=False, validate=False, **TINY)
     model, points = fitted.to("meta").model, torch.empty(5, 2, device="meta")
     assert model(points).is_meta
     assert model(points, inverse=True).is_meta
@@ -89,7 +92,9 @@ def test_a_float32_map_exports_to_a_graph_that_runs(clouds, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     from otmap.transport.export import export_onnx
 
-    transport = otmap.fit(clouds[0], clouds[1].clip(0), "gaussian", diagnose=False).float()
+    transport = otmap.fit(
+        clouds[0], clouds[1].clip(0), "gaussian", diagnose=False, validate=False
+    ).float()
     export_onnx(transport, tmp_path / "a.onnx")
     points = clouds[0].astype("f4")
     (mapped,) = onnxruntime.InferenceSession(str(tmp_path / "a.onnx")).run(None, {"points": points})

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from otmap import Batch, Learner, Pair, Task
+from otmap._runtime.randomness import seeded
 from otmap.evaluation.conjugate import conjugate_value
-from otmap.randomness import seeded
 from otmap.registry import create
 from otmap.training.soap import Soap
 from otmap_plugins.objectives.semidual import SemiDual

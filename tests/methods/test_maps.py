@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from otmap.devices import seeded
+from otmap._runtime.devices import seeded
 from otmap.registry import create
 
 

@@ -53,7 +53,9 @@ def test_dpots_loss_is_the_papers(rng):
 def test_debiasing_removes_dpots_shrinkage(rng):
     x, y = rng.normal(size=(2, 4000, 16))
     plain, debiased = (
-        otmap.fit(x, y, f"dpot[debias={debias}]", steps=60, batch_size=256, diagnose=False)(x).std()
+        otmap.fit(
+            x, y, f"dpot[debias={debias}]", steps=60, batch_size=256, diagnose=False, validate=False
+        )(x).std()
         for debias in ("false", "true")
     )
     assert plain < 0.85
@@ -62,7 +64,7 @@ def test_debiasing_removes_dpots_shrinkage(rng):
 
 def test_the_entropic_map_is_pots_barycentric_projection(rng):
     x, y = rng.normal(size=(2, 300, 2))
-    transport = otmap.fit(x, y**3, "entropic[epsilon=0.1]", diagnose=False)
+    transport = otmap.fit(x, y**3, "entropic[epsilon=0.1]", diagnose=False, validate=False)
     # Preconditioning divides x.y by this gain.
     epsilon = 0.1 * float(transport.model.preconditioner.gain)
     plan = ot.sinkhorn([], [], ot.dist(x, y**3) / 2, epsilon, "sinkhorn_log", stopThr=1e-5)
@@ -142,7 +144,7 @@ def test_a_candidate_that_diverges_late_keeps_its_best_weights():
 
 def test_checks_do_not_crowd_out_a_short_run(rng):
     x, y = rng.normal(size=(2, 10_000, 2))
-    history = otmap.fit(x, y, "semidual", steps=20, diagnose=False).history
+    history = otmap.fit(x, y, "semidual", steps=20, diagnose=False, validate=False).history
     assert list(history.dropna().step) == [9, 17, 20]
 
 
@@ -158,7 +160,7 @@ def test_a_lost_search_does_not_wreck_the_potential():
     objective = SemiDual(refine=2, smoothing=0)
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, 20_000, 32))
-    transport = otmap.fit(x, y, objective, diagnose=False, **rash)
+    transport = otmap.fit(x, y, objective, diagnose=False, validate=False, **rash)
     # Early stopping would hide a wreck, so look at the last weights.
     assert transport.history.held_out.iloc[-1] == pytest.approx(0, abs=0.005)
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from otmap._runtime.limits import MAX_DIMENSIONS, check_limit
 from otmap.errors import DataError
 from otmap.io.columns.lookup import Names, resolve
 from otmap.io.columns.roles import COUNTER, IDENTIFIER, TEXT, Role, count_fractions, find_roles
 from otmap.io.tables.options import Selection
 from otmap.io.tables.table import MEASUREMENT, Table, listed, quoted
-from otmap.limits import MAX_DIMENSIONS, check_limit
 
 _FEW_VALUES = 10
 

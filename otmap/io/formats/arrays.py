@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.lib import format as npy
 
+from otmap._runtime.host import quiet
 from otmap.errors import DataError, FileError, did_you_mean
-from otmap.host import quiet
 from otmap.io.tables.numbers import is_numeric_type, storage_type
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import (

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from otmap._runtime.host import quiet
 from otmap.errors import DataError, FileError, LimitError, did_you_mean
-from otmap.host import quiet
 from otmap.io.formats.excel_cells import count_cells, set_cells
 from otmap.io.tables.numbers import as_text
 from otmap.io.tables.options import ReadOptions

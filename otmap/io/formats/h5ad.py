@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from otmap._runtime.host import quiet
 from otmap.errors import FileError, did_you_mean
-from otmap.host import quiet
 from otmap.io.columns.channels import bookkeeping, is_metal
 from otmap.io.tables.numbers import storage_type
 from otmap.io.tables.options import ReadOptions

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 
+from otmap._runtime.host import imported, quiet
+from otmap._runtime.limits import MAX_PIXELS, check_limit
 from otmap.errors import FileError, LimitError, MissingExtraError, install_hint
-from otmap.host import imported, quiet
 from otmap.io.formats.deep_images import deep_layout, read_deep, write_deep_png, write_deep_tiff
 from otmap.io.formats.exif import bring_up_to_date, writable_exif
 from otmap.io.output.atomic import atomic_output
-from otmap.limits import MAX_PIXELS, check_limit
 
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 #: Formats that hold no photograph, or that Pillow leaves to another program.

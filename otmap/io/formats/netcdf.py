@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from otmap._runtime.host import quiet
 from otmap.errors import FileError, did_you_mean
-from otmap.host import quiet
 from otmap.io.formats.netcdf_gaps import check_whole, marked_missing, out_of_range
 from otmap.io.formats.netcdf_output import keep_missing, writable_copy, write_variables
 from otmap.io.tables.options import ReadOptions

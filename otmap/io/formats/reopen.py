@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
+from otmap._runtime.host import quiet
 from otmap.errors import MissingExtraError
-from otmap.host import quiet
 from otmap.io.formats.detect import format_of, open_table
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import extra, is_unsupported

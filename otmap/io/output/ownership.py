@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from otmap.cache import cache_folder
+from otmap._runtime.cache import cache_folder
 from otmap.errors import OtmapWarning
 
 

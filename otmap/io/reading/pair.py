@@ -20,7 +20,7 @@ from otmap.io.tables.table import listed, no_value
 
 
 @dataclass
-class Pair:
+class FileSamples:
     x: np.ndarray
     y: np.ndarray
     columns: list[str] | None
@@ -38,7 +38,7 @@ class Pair:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The columns of an existing map, and the `Pair.reading` that it stored."""
+    """The columns of an existing map, and the `FileSamples.reading` that it stored."""
 
     columns: list[str] | None
     dim: int
@@ -52,7 +52,7 @@ def read_pair(
     selection: Selection | None = None,
     seed: int = 0,
     fitted: Fitted | None = None,
-) -> Pair:
+) -> FileSamples:
     """Read two samples with matching columns. With `fitted`, the columns are that map's."""
     options, selection = options or ReadOptions(), selection or Selection()
     require(
@@ -119,7 +119,7 @@ def read_pair(
         reading["group"] = {"column": tables[0].of(groups[0][0]), **values}
     x, y = sides
     frames = _condition_frames(sides, condition_names)
-    return Pair(
+    return FileSamples(
         x.points(),
         y.points(),
         match.names,
@@ -237,3 +237,7 @@ def _unit_notes(source: Side, target: Side, columns: Sequence[Sequence[int]]) ->
                 f"target. Mapped values are in {other!r}, whatever their file says."
             )
     return notes
+
+
+#: Its released name.
+Pair = FileSamples

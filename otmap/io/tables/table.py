@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from otmap._runtime.host import imported
 from otmap.errors import (
     DataError,
     FileError,
@@ -23,7 +24,6 @@ from otmap.errors import (
     OtmapError,
     install_hint,
 )
-from otmap.host import imported
 from otmap.io.tables.numbers import NumberStyle, as_text, is_quantity, marks_of, parse
 
 CHUNK_CELLS = 1_000_000

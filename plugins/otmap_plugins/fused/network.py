@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from otmap import Map
+from otmap.toolkit import can_compile
 from otmap_plugins.fused.arithmetic import F
 from otmap_plugins.fused.packing import Packing
 from otmap_plugins.fused.passes import Trace, Weights
@@ -126,7 +127,7 @@ def _is_plain(tensor: torch.Tensor) -> bool:
 
 def fused(network: Map, points: torch.Tensor) -> Fused | None:
     """None unless the network is one that the kernels know, and all is float32 on the host."""
-    if not (vars(network).get("fusable") and _is_plain(points) and len(points)):
+    if not (vars(network).get("fusable") and _is_plain(points) and len(points) and can_compile()):
         return None
     if (known := vars(_scratch).get("networks")) is None:
         known = _scratch.networks = WeakKeyDictionary()

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otmap.toolkit import inner_kernel, matrix_at, product
+from otmap._runtime.kernels.blas import matrix_at
+from otmap.toolkit import inner_kernel, product
 from otmap_plugins.fused.arithmetic import F
 from otmap_plugins.fused.passes import Weights
 

@@ -5,7 +5,8 @@ They are one kernel, because a thread that has to wait for the GIL can lose as l
 
 import numpy as np
 
-from otmap.toolkit import TURN, await_turn, inner_kernel, loose_kernel, product, yield_turn
+from otmap._runtime.kernels.waiting import TURN, await_turn, yield_turn
+from otmap.toolkit import inner_kernel, loose_kernel, product
 from otmap_plugins.fused.arithmetic import F
 from otmap_plugins.fused.network import Fused, trace_for
 from otmap_plugins.fused.packing import Packing, pack, unpack

@@ -14,4 +14,7 @@ COMPONENTS = [
     ]
 ] + [
     Component("map", "identity", "otmap.interfaces.map:Identity", "No network: what gaussian uses"),
+    Component(
+        "map", "affine", "otmap.interfaces.map:Affine", "A gain and an offset, for correctors"
+    ),
 ]

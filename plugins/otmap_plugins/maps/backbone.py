@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from otmap.errors import require
+from otmap.toolkit import generator
 from otmap_plugins.maps.fusing import Fusable
 
 Form = Literal["displacement", "gradient"]
@@ -37,6 +38,20 @@ def column_gain(x: Tensor) -> Tensor:
     return (spread / (_NARROW * spread.max()).clamp(min=1e-30)).clamp(max=1)
 
 
+class _Undrawn(nn.Linear):
+    def reset_parameters(self) -> None:
+        """`linear` fills them in."""
+
+
+def linear(inputs: int, outputs: int, bias: bool = True) -> nn.Linear:
+    """`nn.Linear` with torch's usual start, but drawn from the fit's own generator."""
+    layer = _Undrawn(inputs, outputs, bias)
+    nn.init.kaiming_uniform_(layer.weight, 5**0.5, generator=generator())
+    if bias:
+        nn.init.uniform_(layer.bias, -1 / inputs**0.5, 1 / inputs**0.5, generator())
+    return layer
+
+
 def zeroed(layer: nn.Linear) -> nn.Linear:
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
@@ -50,9 +65,9 @@ def _sharpen(layers: list[nn.Linear], plain_inputs: int) -> None:
     Fourier features start weak instead, so that the map has ripples only where the data does.
     """
     first, bound = layers[0], 3 / plain_inputs**0.5
-    first.weight[:, :plain_inputs].uniform_(-bound, bound)
+    first.weight[:, :plain_inputs].uniform_(-bound, bound, generator=generator())
     first.weight[:, plain_inputs:].mul_(0.3)
-    first.bias.uniform_(-bound, bound)
+    first.bias.uniform_(-bound, bound, generator=generator())
     for layer in layers[1:]:
         layer.weight.mul_(2)
 
@@ -90,19 +105,19 @@ class Backbone(Fusable):
         self.register_buffer("gain", torch.ones(dim))
         self.register_buffer("frequencies", torch.empty(dim, fourier))
         if not self.gain.is_meta:  # where drawing imports torch's compiler
-            self.frequencies.normal_(0, fourier_scale)
+            self.frequencies.normal_(0, fourier_scale, generator=generator())
         self.body = self.layers(
             dim + condition_dim + 2 * fourier, width, depth, ACTIVATIONS[activation]
         )
-        self.head = zeroed(nn.Linear(width, 1 if self.has_potential else dim))
+        self.head = zeroed(linear(width, 1 if self.has_potential else dim))
         layers = [layer for layer in self.body.modules() if isinstance(layer, nn.Linear)]
         if start == "glorot":
             for layer in (*layers, self.head):
-                nn.init.xavier_normal_(zeroed(layer).weight)
+                nn.init.xavier_normal_(zeroed(layer).weight, generator=generator())
         elif not self.gain.is_meta:
             _sharpen(layers, dim + condition_dim)
         if self.has_potential:
-            self.quadratic = zeroed(nn.Linear(dim, dim))
+            self.quadratic = zeroed(linear(dim, dim))
 
     @abstractmethod
     def layers(

@@ -12,6 +12,7 @@ _BLOCK_VALUES = 2**22
 class EntropicMap(Map):
     """A softmax mean of stored target points: the gradient of eps log sum exp((x.y - g) / eps)."""
 
+    uses_global_generator = False
     has_potential = convex = True
     trainable = False
     targets: Tensor

@@ -2,10 +2,11 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import celu, linear
+from torch.nn.functional import celu
 
 from otmap.errors import require
-from otmap_plugins.maps.backbone import check_size, column_gain
+from otmap.toolkit import generator
+from otmap_plugins.maps.backbone import check_size, column_gain, linear
 from otmap_plugins.maps.fusing import MOST_FUSED_DIMENSIONS, Fusable
 
 
@@ -14,8 +15,8 @@ class _Quadratic(nn.Module):
 
     def __init__(self, inputs: int, width: int, rank: int) -> None:
         super().__init__()
-        self.affine = nn.Linear(inputs, width)
-        self.factors = nn.ModuleList(nn.Linear(inputs, width, bias=False) for _ in range(rank))
+        self.affine = linear(inputs, width)
+        self.factors = nn.ModuleList(linear(inputs, width, bias=False) for _ in range(rank))
         with torch.no_grad():
             for parameter in self.factors.parameters():
                 parameter.mul_(0.3)
@@ -36,6 +37,7 @@ class ICNN(Fusable):
     curvature.
     """
 
+    uses_global_generator = False
     has_potential = convex = True
     gain: Tensor
 
@@ -62,7 +64,7 @@ class ICNN(Fusable):
         self.register_buffer("gain", torch.ones(dim))
         self.quadratics = nn.ModuleList(_Quadratic(dim + condition_dim, w, rank) for w in widths)
         self.mixes = nn.ParameterList(
-            torch.empty(after, before).uniform_(0, 1 / before)
+            torch.empty(after, before).uniform_(0, 1 / before, generator=generator())
             for before, after in zip(widths, [*widths[1:], 1], strict=True)
         )
         # With these the map starts near the identity, and can shrink as well as stretch.
@@ -80,7 +82,7 @@ class ICNN(Fusable):
         inputs = scaled if condition is None else torch.cat([scaled, condition], 1)
         mixed: Tensor | float = 0.0
         for quadratic, mix in zip(self.quadratics, self.mixes, strict=True):
-            mixed = linear(celu(quadratic(inputs) + mixed), mix.abs())
+            mixed = nn.functional.linear(celu(quadratic(inputs) + mixed), mix.abs())
         stretched = x + (scaled @ self.root) * (self.gain / self.dim**0.5)
         curvature = (stretched * stretched + self.convexity * x * x).sum(1) / 2
         return curvature + scaled @ self.shift + torch.as_tensor(mixed)[:, 0]

@@ -28,6 +28,8 @@ class _Blend(nn.Module):
 class ModifiedMLP(Backbone):
     """Each layer gives Z U + (1 - Z) V, with U and V of the input and Z of the layer before."""
 
+    uses_global_generator = False
+
     def layers(
         self, inputs: int, width: int, depth: int, activation: Callable[[], nn.Module]
     ) -> nn.Module:

@@ -14,6 +14,7 @@ class QuantileMap(Map):
     There are `tables` sets of lines with `knots` knots, and the nearest condition's is used.
     """
 
+    uses_global_generator = False
     has_potential = convex = True
     trainable = False
     lines: Tensor

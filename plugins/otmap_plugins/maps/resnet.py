@@ -17,6 +17,8 @@ class _Block(nn.Sequential):
 class ResNet(Backbone):
     """`depth` blocks, each a skip connection around `block_depth` layers."""
 
+    uses_global_generator = False
+
     def __init__(
         self,
         dim: int,

@@ -6,6 +6,8 @@ from otmap_plugins.objectives.dpot import DPOT
 class DeepParticle(DPOT):
     """Minimises W2(T(x), y) alone. Nothing in the loss prefers the optimal map."""
 
+    uses_global_generator = False
+
     def __init__(
         self,
         n_gamma: int | None = None,

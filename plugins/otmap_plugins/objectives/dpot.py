@@ -27,6 +27,7 @@ class DPOT(TwoWayObjective):
     finite samples has, at the price of a second plan. None leaves an option to the recipe.
     """
 
+    uses_global_generator = False
     presets = ("default", "paper")
 
     def __init__(

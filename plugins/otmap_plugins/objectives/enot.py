@@ -16,6 +16,7 @@ class ENOT(Objective):
     high `expectile` of x.y - f(x) over the batch's pairs, with this `weight`.
     """
 
+    uses_global_generator = False
     needs = "potential"
     supports_inverse = True
     draws = False

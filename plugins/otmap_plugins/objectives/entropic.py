@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otmap import Estimator, Learner, Pair, Recipe, Task
 from otmap.errors import require
+from otmap.toolkit import generator
 from otmap_plugins.maps.entropic import EntropicMap
 from otmap_plugins.solvers.entropy import half_squared_distances, sinkhorn
 
@@ -21,6 +22,7 @@ class Entropic(Estimator):
     of the points. The map blurs, and so shrinks the target, by about that much.
     """
 
+    uses_global_generator = False
     supports_conditions = False
     supports_inverse = True
 
@@ -54,7 +56,7 @@ def _thinned(points: Tensor, weights: Tensor, size: int) -> tuple[Tensor, Tensor
     """Exactly `size` weighted points; too few are repeated, and share their weight."""
     count = len(points)
     places = torch.arange(size, device=points.device)
-    rows = torch.randperm(count, device=points.device)[places % count]
+    rows = torch.randperm(count, generator=generator()).to(points.device)[places % count]
     copies = (size - 1 - places % count) // count + 1
     kept = (weights[rows] / copies).clamp(min=1e-30)
     return points[rows], kept / kept.sum()

@@ -11,6 +11,7 @@ class Gaussian(Estimator):
     toward a multiple of the identity; by default, as far as sampling noise warrants.
     """
 
+    uses_global_generator = False
     supports_inverse = True
 
     def __init__(self, shrinkage: float | None = None) -> None:

@@ -15,6 +15,8 @@ class MongeGap(TwoWayObjective):
     does not bias the map. With an entropic solver, the first is a Sinkhorn divergence.
     """
 
+    uses_global_generator = False
+
     def __init__(self, weight: float = 1.0) -> None:
         require(weight >= 0, f"weight cannot be negative, as {weight} is.")
         self.weight = weight

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from otmap import Learner, Pair
+from otmap.toolkit import generator
 
 _STEPS, _BATCH, _GOOD_ENOUGH, _SPARSITY = 10_000, 256, 1e-3, 1e-10
 _STEPS_PER_LOOK = 20
@@ -16,12 +17,13 @@ def pretrain_identity(learner: Learner, pairs: Sequence[Pair]) -> None:
     network = learner.map
     weights = list(network.parameters())
     for weight in weights:
-        torch.nn.init.normal_(weight, std=0.5)
+        weight.detach().copy_(torch.empty(weight.shape).normal_(0, 0.5, generator=generator()))
     points = torch.cat([side for pair in pairs for side in (pair.x, pair.y)])
     low, size = points.amin(0), points.amax(0) - points.amin(0)
     optimizer = torch.optim.Adam(weights, 1e-3, betas=(0.8, 0.9))
     for step in range(_STEPS):
-        x = low + size * points.new_empty(_BATCH, network.dim).uniform_(-0.5, 1.5)
+        places = torch.empty(_BATCH, network.dim).uniform_(-0.5, 1.5, generator=generator())
+        x = low + size * places.to(points)
         condition = pairs[step % len(pairs)].condition_rows(_BATCH)
         loss = (network(x, condition) - x).square().sum(1).mean()
         loss = loss + _SPARSITY * sum(weight.abs().sum() for weight in weights)

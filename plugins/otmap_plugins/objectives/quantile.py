@@ -20,6 +20,7 @@ class Quantile(Estimator):
     That is the optimal map when only the marginals differ. `knots` grows with the sample.
     """
 
+    uses_global_generator = False
     supports_inverse = True
 
     def __init__(self, knots: int | None = None) -> None:

@@ -40,6 +40,7 @@ class SemiDual(Objective):
     is the first blur, relative to the data's spread; by default it shrinks as the sample grows.
     """
 
+    uses_global_generator = False
     needs = "potential"
     supports_inverse = True
     draws = False

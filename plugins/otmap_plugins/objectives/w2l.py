@@ -19,6 +19,7 @@ class W2L(Objective):
     under the paper preset.
     """
 
+    uses_global_generator = False
     needs = "convex"
     supports_inverse = True
     draws = False

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from otmap import Coupling, CouplingSolver
-from otmap.toolkit import check_memory, pot
+from otmap.toolkit import can_compile, check_memory, pot
 from otmap_plugins.solvers.certificate import ROUNDING, Solution
 from otmap_plugins.solvers.geometry import (
     Standardised,
@@ -48,7 +48,8 @@ class NetworkSimplex(CouplingSolver):
         )
         clouds = Standardised(x, y, a, b)
         few = clouds.x[own_x], clouds.y[own_y]
-        costs = cdist(*few, "sqeuclidean") / 2 if x.shape[1] < 16 else cost_matrix(*few)[0]
+        by_products = x.shape[1] >= 16 and can_compile()
+        costs = cost_matrix(*few)[0] if by_products else cdist(*few, "sqeuclidean") / 2
         found = self._simplex(costs, np.bincount(x_sets, a), np.bincount(y_sets, b), few)
         rows, columns, mass = found.plan
         if len(own_x) < len(x):
@@ -62,7 +63,7 @@ class NetworkSimplex(CouplingSolver):
         else:
             columns = own_y[columns]
         plan = _tidy(x, y, Entries(rows, columns, mass), a, b)
-        cancelled = 4 * (x.shape[1] + 4) * ROUNDING * (x.shape[1] >= 16)
+        cancelled = 4 * (x.shape[1] + 4) * ROUNDING * by_products
         gap = clouds.gap(found.excess + cancelled, plan.cost, found.cost)
         duals = clouds.potentials(found.values[x_sets], -found.prices[y_sets])
         return _judged(plan, gap, duals)
@@ -81,7 +82,7 @@ class NetworkSimplex(CouplingSolver):
         self, costs: np.ndarray, a: np.ndarray, b: np.ndarray, points: Sequence[np.ndarray] = ()
     ) -> Solution:
         start, solved = None, None
-        if self.warm and points and costs.size >= _WARM_PAIRS:
+        if self.warm and points and costs.size >= _WARM_PAIRS and can_compile():
             start = _rough_potentials(points[0], points[1], a, b, costs)
             solved = shortlisted(costs, a, b, *start)
         if solved is None:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 #: Objects in a block: one bit each in the mask of `lanes_below`.
@@ -64,6 +63,8 @@ def lanes_below(  # type: ignore[no-untyped-def]
     """
 
     def generate(context, builder, signature, values):  # type: ignore[no-untyped-def]
+        from numba.core import cgutils
+
         vectors, index = _Vectors(LANES, context, builder, signature, values), values[1].type
         total = cgutils.alloca_once_value(builder, vectors.load(0, index(0)))
         with cgutils.for_range(builder, values[6]) as loop:
@@ -85,6 +86,8 @@ def tile_below(  # type: ignore[no-untyped-def]
     """
 
     def generate(context, builder, signature, values):  # type: ignore[no-untyped-def]
+        from numba.core import cgutils
+
         vectors, index = _Vectors(TILE_LANES, context, builder, signature, values), values[1].type
         start, mask = vectors.load(0, index(0)), ir.IntType(64)(0)
         totals = [cgutils.alloca_once_value(builder, start) for _ in range(TILE_POINTS)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from otmap import Coupling, CouplingSolver
 from otmap.errors import require
-from otmap.toolkit import ProgressBar, check_memory
+from otmap.toolkit import ProgressBar, can_compile, check_memory
 from otmap_plugins.solvers import small
 from otmap_plugins.solvers.certificate import ROUNDING, Solution, certify
 from otmap_plugins.solvers.geometry import (
@@ -48,6 +48,8 @@ class Auction(CouplingSolver):
         return self if self.chosen_options() else Auction(max(tolerance, self.tolerance))
 
     def solve(self, x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> Coupling:
+        if not can_compile():
+            return _plain_solver().solve(x, y, a, b)
         (n, dim), m = x.shape, len(y)
         needed = (n + m) * (_BYTES_PER_POINT + _BYTES_PER_VALUE * dim)
         check_memory(needed, f"Coupling {n:,} x {m:,} points", "Use fewer points.")
@@ -60,13 +62,15 @@ class Auction(CouplingSolver):
         return min(plans, key=lambda plan: plan.gap)
 
     def solve_costs(self, costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> Coupling:
+        if not can_compile():
+            return _plain_solver().solve_costs(costs, a, b)
         masses, (n, m) = whole_masses(a, b), costs.shape
         found = None
         most = _SMALL_IN_MANY if masses.is_assignment else _SMALL
         if n * m <= most and not small.has_wide_range(costs):
             found = small.solve_small(costs, masses, 0)
         if found is None or found.excess > self.tolerance * found.cost:
-            from otmap_plugins.solvers.simplex.ladder import solve_matrix
+            from otmap_plugins.solvers.simplex.multiscale import solve_matrix
 
             check_memory(8 * n * m, f"Coupling {n:,} x {m:,} points", "Use fewer points.")
             with _progress(n * m // 500) as report:
@@ -106,7 +110,7 @@ class Auction(CouplingSolver):
         if masses.is_assignment or costs.size <= _SMALL:
             found = small.solve_small(costs, masses, x.shape[1])
         else:
-            from otmap_plugins.solvers.simplex.ladder import solve_matrix
+            from otmap_plugins.solvers.simplex.multiscale import solve_matrix
 
             found = solve_matrix(costs, masses, self.tolerance / 2, report)
         rounding = (x.shape[1] + 4) * ROUNDING * 2 * (cancelled + found.cost)
@@ -133,7 +137,7 @@ class Auction(CouplingSolver):
         near: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> Solution:
         """Equal points are merged first."""
-        from otmap_plugins.solvers.simplex.ladder import solve_clouds
+        from otmap_plugins.solvers.simplex.multiscale import solve_clouds
 
         (rows, x_sets), (columns, y_sets) = distinct_rows(x), distinct_rows(y)
         if len(rows) + len(columns) == len(x) + len(y):
@@ -165,6 +169,12 @@ _ROUNDING_HIDES = (
     "The costs span too many digits for double precision to prove more. If the samples hold fill "
     "values or far outliers, drop those rows."
 )
+
+
+def _plain_solver() -> CouplingSolver:
+    from otmap_plugins.solvers.emd import NetworkSimplex
+
+    return NetworkSimplex(warm=False)
 
 
 @contextmanager

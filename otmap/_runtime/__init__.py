@@ -1,0 +1,1 @@
+"""Threads, compiled kernels, devices, random state, the cache, limits and progress bars."""

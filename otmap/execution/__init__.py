@@ -1,0 +1,1 @@
+"""Run jobs in worker processes or on Dask, for corrections and suites alike."""

@@ -1,0 +1,1 @@
+"""`fit` and its five stages: prepare, balance, select, finish and diagnose."""

@@ -1,0 +1,32 @@
+"""The second stage: find the samples' populations, and weight them if the fit is unbalanced."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from otmap.interfaces.balancer import Balance, BalanceSettings
+from otmap.interfaces.batch import Pair
+from otmap.samples.balancing import find_balances, shared_mass, stratified
+from otmap.samples.dataset import Dataset
+from otmap.training.settings import Settings
+
+
+@dataclass(frozen=True)
+class Balanced:
+    data: Dataset
+    #: What to train on: the data's pairs, cut down to their shared mass if the fit is unbalanced.
+    pairs: list[Pair]
+    #: One for each pair, or none if the balancer had no work to do.
+    balances: Sequence[Balance]
+    settings: BalanceSettings
+
+
+def balance(data: Dataset, settings: Settings) -> Balanced:
+    """A balanced fit keeps its weights, and uses the populations to steady its held-out scores."""
+    thorough = settings.unbalanced and settings.effort != "rough"
+    own = BalanceSettings(settings.seed, settings.resolution, thorough, len(data.pairs))
+    if not (settings.unbalanced or settings.validate or settings.compares):
+        return Balanced(data, data.pairs, (), own)
+    measured = data.measured_pairs or data.pairs
+    balances = find_balances(settings.balancer, measured, data.label_names, own)
+    treat = shared_mass if settings.unbalanced else stratified
+    return Balanced(data, list(map(treat, data.pairs, balances)), balances, own)

@@ -1,0 +1,202 @@
+"""The fourth stage: fit the steps that follow the network, and assemble the map."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otmap.fitting.balancing import Balanced
+from otmap.fitting.choice import Choice
+from otmap.fitting.record import provenance_of
+from otmap.interfaces.balancer import Balance, Mixture
+from otmap.interfaces.batch import Pair
+from otmap.samples.bounds import spikes
+from otmap.samples.coordinates import Coordinates
+from otmap.samples.dataset import Dataset
+from otmap.samples.knots import matching_knots
+from otmap.samples.neighbourhoods import neighbourhood_mixture
+from otmap.samples.resampling import weighted_order
+from otmap.training.settings import Settings
+from otmap.transport.finish import Bounds, Finish, Marginals, SharedMass
+from otmap.transport.model import CHUNK_ROWS, Model
+from otmap.transport.transport_map import TransportMap
+
+_ROWS, _MOST_VALUES = 30_000, 2_000_000
+#: With more than this share of a column past its bound, clipping would leave a false spike.
+_OVERFLOW = 0.002
+_LEAST_KNOTS, _MOST_KNOTS = 16, 128
+
+
+def finish(choice: Choice, balanced: Balanced, settings: Settings) -> TransportMap:
+    data, held_back = balanced.data, None if choice.refitted else choice.validation
+    trained_on = balanced.pairs if held_back is None else held_back.fold.train
+    model = finished(choice.outcome.model, trained_on, balanced, settings, settings.inverse)
+    transport = TransportMap(model, data.coordinates, data.conditions, data.columns)
+    transport.provenance = provenance_of(choice, balanced, settings)
+    transport.source_support.fit(torch.cat([pair.x for pair in data.pairs]))
+    transport.target_support.fit(torch.cat([pair.y for pair in data.pairs]))
+    return transport
+
+
+def finished(
+    model: Model, pairs: Sequence[Pair], balanced: Balanced, settings: Settings, inverse: bool
+) -> Model:
+    """The model, which was trained on `pairs`, with its bounds, marginals and shared mass."""
+    # Among clusters, a point that is in none belongs to one that the fit never saw, and a network
+    # could throw it anywhere. So even a balanced map keeps a description of its clusters.
+    clustered = all(getattr(pair, "strata", ()) for pair in balanced.pairs)
+    guarded = clustered and settings.validate and (settings.compares or model.network.trainable)
+    balances = balanced.balances if settings.unbalanced or guarded else ()
+    steps = [
+        _steps(model, pairs, balanced.data, balances, settings.unbalanced, backward)
+        for backward in (False, True)[: 1 + inverse]
+    ]
+    back = model.inverse_network if inverse else None
+    return Model(model.preconditioner, model.network, back, *steps)
+
+
+def has_spikes(balanced: Balanced) -> bool:
+    """Whether finishing will give some columns of any map the target's own distribution."""
+    data = balanced.data
+    return data.bounds is not None and any(
+        spikes(column, ends.tolist())
+        for pair in balanced.pairs
+        for column, ends in zip(
+            pair.y.numpy().T, encoded(data.bounds[0], data.coordinates).T, strict=True
+        )
+    )
+
+
+def bounds_step(bounds: np.ndarray, coordinates: Coordinates) -> Bounds | None:
+    given = torch.from_numpy(bounds)
+    return (
+        Bounds(given=given, encoded=encoded(bounds, coordinates))
+        if given.isfinite().any()
+        else None
+    )
+
+
+def encoded(bounds: np.ndarray, coordinates: Coordinates) -> Tensor:
+    """In the cost's coordinates. An end beyond the transform's own domain limits nothing."""
+    given = torch.from_numpy(bounds)
+    ends = torch.where(given.isinf(), given, coordinates.encode(given))
+    return ends.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+
+
+@torch.no_grad()
+def _steps(
+    model: Model,
+    pairs: Sequence[Pair],
+    data: Dataset,
+    balances: Sequence[Balance],
+    unbalanced: bool,
+    inverse: bool,
+) -> Finish:
+    side = int(inverse)
+    if data.bounds is None and not balances:
+        return Finish()
+    rng = np.random.default_rng(0)
+    most = int(min(_ROWS, max(1000, _MOST_VALUES / data.dim)) / len(pairs) ** 0.5)
+    starts, images, goals = [], [], []
+    for pair in pairs:
+        x, y = (
+            points[weighted_order(weights.numpy(), rng, min(most, len(points)))]
+            for points, weights in ((pair.x, pair.a), (pair.y, pair.b))[:: -1 if inverse else 1]
+        )
+        chunks = x.split(CHUNK_ROWS)
+        mapped = [
+            model.unfinished(each, pair.condition_rows(len(each)), inverse) for each in chunks
+        ]
+        starts.append(x.numpy())
+        images.append(torch.cat(mapped).numpy())
+        goals.append(y.numpy())
+    conditions = torch.stack(
+        [pair.x.new_zeros(0) if pair.condition is None else pair.condition for pair in pairs]
+    )
+    steps = Finish()
+    if data.bounds is not None:
+        steps.bounds = bounds_step(data.bounds[side], data.coordinates)
+        ends = encoded(data.bounds[side], data.coordinates)
+        steps.marginals = _marginals(images, goals, ends.numpy(), conditions)
+    if balances:
+        mixtures = [
+            _mixture(*each, side, unbalanced) for each in zip(balances, data.pairs, strict=True)
+        ]
+        tensors = [_tensors(*each) for each in zip(mixtures, starts, images, strict=True)]
+        stacked = {name: _stacked([each[name] for each in tensors], name) for name in tensors[0]}
+        steps.shared = SharedMass(conditions=conditions.clone(), **stacked)
+    return steps
+
+
+def _marginals(
+    images: Sequence[np.ndarray],
+    goals: Sequence[np.ndarray],
+    bounds: np.ndarray,
+    conditions: Tensor,
+) -> Marginals | None:
+    """A smooth map can neither make a spike nor stop at a bound, so those columns go by rank."""
+    goals = [goal.clip(*bounds) for goal in goals]
+    mapped = np.vstack(images)
+    overflows = ((mapped < bounds[0]) | (mapped > bounds[1])).mean(0) > _OVERFLOW
+    columns = [
+        j
+        for j, overflow in enumerate(overflows)
+        if overflow or any(spikes(goal[:, j], bounds[:, j].tolist()) for goal in goals)
+    ]
+    if not columns:
+        return None
+    rows = np.median(
+        [min(len(image), len(goal)) for image, goal in zip(images, goals, strict=True)]
+    )
+    size = int(np.clip(rows**0.5, _LEAST_KNOTS, _MOST_KNOTS))
+    knots = [
+        [matching_knots(image[:, j], goal[:, j], size) for j in columns]
+        for image, goal in zip(images, goals, strict=True)
+    ]
+    return Marginals(
+        conditions=conditions, columns=torch.tensor(columns), knots=torch.tensor(np.array(knots))
+    )
+
+
+def _mixture(balance: Balance, pair: Pair, side: int, unbalanced: bool) -> Mixture:
+    points, weights = (
+        (pair.x, pair.y)[side].numpy(),
+        (balance.source_weights, balance.target_weights),
+    )
+    mixture = balance.mixture(side, points) or neighbourhood_mixture(points, weights[side])
+    everything = np.ones(len(mixture.means))
+    return mixture if unbalanced else replace(mixture, shared=everything, matched=everything)
+
+
+def _tensors(mixture: Mixture, x: np.ndarray, mapped: np.ndarray) -> dict[str, Any]:
+    """The tensors of `SharedMass` for one condition. `x` is drawn from the shared mass."""
+    memberships = mixture.memberships(x)
+    sizes = memberships.sum(0).clip(min=1e-30)
+    pulled = (mixture.precisions @ mixture.means[..., None])[..., 0]
+    return {
+        "centre": mixture.centre,
+        "basis": mixture.basis,
+        "constant": mixture.log_peaks - (pulled * mixture.means).sum(1) / 2,
+        "linear": pulled.T,
+        "square": -mixture.precisions.transpose(1, 2, 0) / 2,
+        "fringe": mixture.fringe,
+        "shared": mixture.shared,
+        "trusted": mixture.matched,
+        "means": mixture.means,
+        "moves": memberships.T @ (mapped - x) / sizes[:, None],
+        "say": sizes * np.maximum(mixture.matched, 1e-9) / sizes.sum(),
+    }
+
+
+def _stacked(arrays: Sequence[np.ndarray], name: str) -> Tensor:
+    """A condition with fewer components than another is padded with ones that hold no point."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    fill = -1e30 if name == "constant" else 0.0
+    padded = [
+        np.pad(array, [(0, more) for more in shape - array.shape], constant_values=fill)
+        for array in arrays
+    ]
+    return torch.from_numpy(np.stack(padded))

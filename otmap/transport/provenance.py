@@ -1,0 +1,78 @@
+"""What later calls need to know of how a map was made. A map's `info` only records that."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+from otmap.interfaces.balancer import Similarity
+from otmap.interfaces.corrector import CorrectionSettings
+from otmap.interfaces.metric import Remedies
+
+
+def _known(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
+    return {each.name: stored[each.name] for each in fields(kind) if each.name in stored}
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The provenance of a `TransportMap`."""
+
+    unbalanced: bool = False
+    balancer: str | None = None
+    resolution: float = 1.0
+    #: How closely the shared populations of an unbalanced fit agree in shape.
+    similarity: Similarity = "unlike"
+    #: The preconditioner is the Gaussian map of the training data.
+    holds_gaussian_map: bool = False
+    remedies: Remedies = field(default_factory=Remedies)
+    interrupted: bool = False
+    #: For a map between pictures: whether each of them is grey.
+    grey_source: bool = False
+    grey_target: bool = False
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        remedies = Remedies(**_known(Remedies, stored["remedies"]))
+        return cls(**_known(cls, stored) | {"remedies": remedies})
+
+    @classmethod
+    def from_record(cls, info: Mapping[str, Any], transform: str, scale: str) -> Self:
+        """That of a file from before provenance was stored, which has only its `info`."""
+        recipe, tried = info.get("recipe", {}), bool(info.get("steps") or "selection" in info)
+        return cls(
+            unbalanced="populations" in info,
+            resolution=info.get("resolution", 1.0),
+            similarity=info.get("shapes", "unlike"),
+            holds_gaussian_map=bool(recipe.get("precondition") and recipe.get("shrinkage") != 1),
+            remedies=Remedies(
+                network=not tried,
+                longer=tried and bool(info.get("hurried")),
+                bounds=not info.get("bounded"),
+                scale=scale == "none",
+                transform=transform == "none",
+            ),
+            interrupted=bool(info.get("interrupted")),
+            **_known(cls, info.get("color", {})),
+        )
+
+
+@dataclass(frozen=True)
+class BatchProvenance:
+    """The provenance of a `BatchMap`. Older files hold the same keys in their `info`."""
+
+    choices: CorrectionSettings = field(default_factory=CorrectionSettings)
+    #: What the numbers in `BatchMap.anchor_labels` stand for.
+    labels: list[str] = field(default_factory=list)
+    #: The cells that each batch had to learn on, and the batches for which those were few.
+    sizes: dict[str, int] = field(default_factory=dict)
+    small: list[str] = field(default_factory=list)
+    #: How to tell the batch of new rows: by this column, or by the name of their file.
+    batch_column: str | None = None
+    files: dict[str, str] = field(default_factory=dict)
+    #: How the command read its files.
+    reading: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        choices = CorrectionSettings(**_known(CorrectionSettings, stored.get("choices", {})))
+        return cls(**_known(cls, stored) | {"choices": choices})

@@ -1,0 +1,1 @@
+"""A transport map for each batch. docs/correct.md describes the method."""

@@ -1,0 +1,16 @@
+"""Built-in metrics. Every diagnosis uses all of them."""
+
+from otmap import Component
+
+COMPONENTS = [
+    Component("metric", name, f"{__name__}.{target}", summary)
+    for name, target, summary in [
+        ("energy", "match:Energy", "Energy distance from the mapped points to the target"),
+        ("spread", "match:Spread", "Spread of the mapped points, over the target's"),
+        ("marginals", "match:Marginals", "Each column's distribution, bounds and spikes"),
+        ("optimality", "optimality:Optimality", "Monge gap and twist: 0 for an optimal map"),
+        ("mixing", "populations:Mixing", "Share of the source that lands in other populations"),
+        ("shared-mass", "populations:SharedMass", "Share of the source that has a counterpart"),
+        ("label-agreement", "populations:LabelAgreement", "Share of points among their own label"),
+    ]
+]
