@@ -68,7 +68,7 @@ def CsirSampling(d):
     sampler = seconds(problem.run_sampler, 6000, 0)
     # A network costs the same to apply however long it trained.
     x, y = problem.sample_source(12_000, rng), problem.reference()
-    transport = otmap.fit(x, y, "dpot", steps=3, diagnose=False)
+    transport = otmap.fit(x, y, "dpot", steps=3, diagnose=False, validate=False)
     mapping = seconds(lambda: transport(problem.sample_source(10**6, rng)))
     return mapping, sampler, (sampler / 6000) / (mapping / 10**6)
 
@@ -122,7 +122,7 @@ def ApplyInMemory(row):
     x = np.random.default_rng(0).normal(size=(10**6, 10))
     arch, _, bounded = row.partition(", ")
     y = (np.exp if bounded else np.sinh)(x[-5000:] / 2)
-    transport = otmap.fit(x[:5000], y, "dpot", arch=arch, steps=3, diagnose=False)
+    transport = otmap.fit(x[:5000], y, "dpot", arch=arch, steps=3, diagnose=False, validate=False)
     network, tensor = transport.model.network, torch.tensor(x, dtype=torch.float32)
 
     def forward(rows):

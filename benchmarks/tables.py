@@ -70,7 +70,7 @@ def render(name, results, before):
             lines.append(_line([row, *quoted, *map(_number, values)]))
         else:
             lines.append(old.get(row) or _line([row, *quoted, *["not run"] * len(values)]))
-    return "\n".join(lines) + "\n"
+    return "\n" + "\n".join(lines) + "\n\n"
 
 
 def _line(items):

@@ -7,6 +7,7 @@ import numpy as np
 
 from otmap import Coupling, CouplingSolver
 from otmap.errors import require
+from otmap.registry import create
 from otmap.toolkit import ProgressBar, can_compile, check_memory
 from otmap_plugins.solvers import small
 from otmap_plugins.solvers.certificate import ROUNDING, Solution, certify
@@ -29,6 +30,8 @@ _COPIES = 0.05
 #: Scans' work for each bidder after which the simplex takes over.
 _EFFORT = 250
 _AUCTION_POINTS = 20_000
+#: What takes over where the kernels cannot be compiled.
+_PLAIN_SOLVER = "emd[warm=false]"
 #: From this many points a terminal shows progress.
 _LONG = 100_000
 _BYTES_PER_POINT, _BYTES_PER_VALUE = 700, 50
@@ -49,7 +52,7 @@ class Auction(CouplingSolver):
 
     def solve(self, x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> Coupling:
         if not can_compile():
-            return _plain_solver().solve(x, y, a, b)
+            return create("solver", _PLAIN_SOLVER).solve(x, y, a, b)
         (n, dim), m = x.shape, len(y)
         needed = (n + m) * (_BYTES_PER_POINT + _BYTES_PER_VALUE * dim)
         check_memory(needed, f"Coupling {n:,} x {m:,} points", "Use fewer points.")
@@ -63,7 +66,7 @@ class Auction(CouplingSolver):
 
     def solve_costs(self, costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> Coupling:
         if not can_compile():
-            return _plain_solver().solve_costs(costs, a, b)
+            return create("solver", _PLAIN_SOLVER).solve_costs(costs, a, b)
         masses, (n, m) = whole_masses(a, b), costs.shape
         found = None
         most = _SMALL_IN_MANY if masses.is_assignment else _SMALL
@@ -169,12 +172,6 @@ _ROUNDING_HIDES = (
     "The costs span too many digits for double precision to prove more. If the samples hold fill "
     "values or far outliers, drop those rows."
 )
-
-
-def _plain_solver() -> CouplingSolver:
-    from otmap_plugins.solvers.emd import NetworkSimplex
-
-    return NetworkSimplex(warm=False)
 
 
 @contextmanager
