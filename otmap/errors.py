@@ -66,7 +66,13 @@ class OtmapWarning(UserWarning):
 
 
 def did_you_mean(wrong: str, choices: Iterable[str]) -> str:
-    """The sentences that follow a complaint about a wrong name."""
+    """Sentences that suggest the nearest of `choices` to the name `wrong`, and list them all.
+
+    Examples:
+        >>> from otmap.errors import did_you_mean
+        >>> did_you_mean("mpl", ["mlp", "icnn"])
+        "Did you mean 'mlp'? Choices: icnn, mlp."
+    """
     names = sorted(choices)
     close = get_close_matches(wrong.lower(), names, n=1)
     hint = f"Did you mean '{close[0]}'? " if close else ""
@@ -74,11 +80,21 @@ def did_you_mean(wrong: str, choices: Iterable[str]) -> str:
 
 
 def install_hint(extra: str) -> str:
-    """The command that installs one of otmap's extras."""
+    """The command that installs otmap with the optional dependencies named `extra`.
+
+    Examples:
+        >>> from otmap.errors import install_hint
+        >>> message = f"This needs onnx: {install_hint('onnx')}"
+    """
     return f'pip install ".[{extra}]" (in a clone of otmap)'
 
 
 def require(holds: bool, message: str) -> None:
-    """Check an option's value."""
+    """Raise `SpecError` with `message` unless the condition `holds`.
+
+    Examples:
+        >>> from otmap.errors import require
+        >>> require(0 <= 0.5 <= 1, "t must lie between 0 and 1.")
+    """
     if not holds:
         raise SpecError(message)

@@ -41,6 +41,11 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     In a pipeline it moves whatever is predicted on, the target too: see `OTMapAdapter`.
     After fitting, `map_` is the `TransportMap`.
+
+    Examples:
+        >>> import numpy as np, otmap.sklearn
+        >>> X = np.random.default_rng(0).normal(size=(300, 2))
+        >>> moved = otmap.sklearn.OTMapTransformer(X + 3, objective="gaussian").fit_transform(X)
     """
 
     def __init__(
@@ -75,7 +80,7 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.bounds = bounds
 
     def fit(self, X: Any, y: Any = None, Xt: Any = None, source_labels: Any = None) -> Self:
-        """`source_labels` are the populations of `X`, for an unbalanced map."""
+        """Learn the map from `X`, whose populations are `source_labels`, to `Xt` (or `y`)."""
         source = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
@@ -103,10 +108,12 @@ class OTMapTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> np.ndarray:
+        """Move the rows of `X` from the source to the target."""
         check_is_fitted(self)
         return self.map_(validate_data(self, X, dtype=_FLOATS, reset=False))
 
     def inverse_transform(self, X: Any) -> np.ndarray:
+        """Move the rows of `X` from the target to the source."""
         check_is_fitted(self)
         return self.map_.inverse(self._in_fitted_order(X))
 
@@ -149,6 +156,12 @@ class OTMapAdapter(MetaEstimatorMixin, BaseEstimator):
     The unlabelled target is `Xt` in `fit`, or else `target`. `transformer` is the
     `OTMapTransformer` that moves the source. By default it is unbalanced, so that classes may
     differ in share. After fitting, `estimator_` and `transformer_` are the fitted copies.
+
+    Examples:
+        >>> import numpy as np, otmap.sklearn, sklearn.linear_model as linear
+        >>> X = np.random.default_rng(0).normal(size=(300, 2))
+        >>> move = otmap.sklearn.OTMapTransformer(X + 3, objective="gaussian")
+        >>> model = otmap.sklearn.OTMapAdapter(linear.Ridge(), transformer=move).fit(X, X[:, 0])
     """
 
     def __init__(
@@ -159,6 +172,7 @@ class OTMapAdapter(MetaEstimatorMixin, BaseEstimator):
         self.transformer = transformer
 
     def fit(self, X: Any, y: Any, Xt: Any = None, **fit_params: Any) -> Self:
+        """Move `X` onto the target `Xt`, and fit the estimator to it and `y` with `fit_params`."""
         given = (
             OTMapTransformer(unbalanced=True, inverse=False)
             if self.transformer is None
@@ -179,17 +193,21 @@ class OTMapAdapter(MetaEstimatorMixin, BaseEstimator):
         return self.estimator_.classes_
 
     def predict(self, X: Any) -> np.ndarray:
+        """The estimator's predictions for the target rows `X`."""
         return self._fitted().predict(self._table(X))
 
     @_estimator_has("predict_proba")
     def predict_proba(self, X: Any) -> np.ndarray:
+        """The estimator's class probabilities for the target rows `X`."""
         return self._fitted().predict_proba(self._table(X))
 
     @_estimator_has("decision_function")
     def decision_function(self, X: Any) -> np.ndarray:
+        """The estimator's decision values for the target rows `X`."""
         return self._fitted().decision_function(self._table(X))
 
     def score(self, X: Any, y: Any, **score_params: Any) -> float:
+        """The estimator's score on the target rows `X` with labels `y`, given `score_params`."""
         return self._fitted().score(self._table(X), y, **score_params)
 
     def __sklearn_tags__(self) -> Any:

@@ -5,7 +5,12 @@ import sys
 
 
 def usable_cores() -> int:
-    """Those of this process, within what the user allows torch, or else OpenMP."""
+    """How many cores this process may use, within the thread limit of torch, or else OpenMP.
+
+    Examples:
+        >>> from otmap.toolkit import usable_cores
+        >>> threads = min(4, usable_cores())
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if ask := getattr(sys.modules.get("torch"), "get_num_threads", None):
         allowed = ask()

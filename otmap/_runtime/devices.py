@@ -87,7 +87,13 @@ def set_own_threads(count: int) -> int:
 
 @contextmanager
 def single_threaded_kernels() -> Iterator[None]:
-    """Run each tensor operation on one thread, so that its sums have one order."""
+    """Run each tensor operation on one thread, so that its sums have one order.
+
+    Examples:
+        >>> import otmap.toolkit, torch
+        >>> with otmap.toolkit.single_threaded_kernels():
+        ...     total = torch.ones(100).sum()
+    """
     before = set_own_threads(1)
     try:
         with _ONE_BLAS_THREAD:

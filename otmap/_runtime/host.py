@@ -57,7 +57,12 @@ def printing_to(stream: Any) -> Iterator[None]:
 
 
 def imported(name: str, package: str | None = None) -> ModuleType:
-    """`import_module`, without the warning filters that libraries add when first imported."""
+    """`import_module(name, package)`, without the warning filters that a first import may add.
+
+    Examples:
+        >>> from otmap.toolkit import imported
+        >>> json = imported("json")
+    """
     if name in sys.modules:
         return import_module(name)  # which waits for another thread's import
     filters: Any = warnings.filters
@@ -74,7 +79,12 @@ def _must_stay(pattern: Any) -> bool:
 
 
 def pot() -> Any:
-    """The module `ot`. Its first import draws random numbers, which is undone."""
+    """The POT library's module `ot`, imported without changing the global random state.
+
+    Examples:
+        >>> from otmap.toolkit import pot
+        >>> ot = pot()
+    """
     if "ot" in sys.modules:
         return imported("ot")
     numpy = imported("numpy")

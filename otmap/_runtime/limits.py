@@ -3,6 +3,7 @@
 from otmap.errors import LimitError
 
 MAX_DIMENSIONS = 4096
+"""The most columns that a sample may have."""
 MAX_CATEGORIES = 256
 MAX_PARAMETERS = 100_000_000
 MAX_MAP_FILE_BYTES = 2**31

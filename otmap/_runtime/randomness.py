@@ -16,7 +16,12 @@ _global_turn = threading.RLock()
 
 
 def generator() -> torch.Generator:
-    """The CPU generator of the fit that this thread is running, or else torch's global one."""
+    """The CPU generator of the fit that this thread is running, or else torch's global one.
+
+    Examples:
+        >>> import otmap.toolkit, torch
+        >>> noise = torch.randn(3, generator=otmap.toolkit.generator())
+    """
     return getattr(_own, "generator", None) or torch.default_generator
 
 

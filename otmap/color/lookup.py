@@ -20,7 +20,16 @@ _PIXELS_PER_BLOCK = 2**19
 def lookup_table(
     transport: TransportMap, size: int = TABLE_SIZE, *, inverse: bool = False, t: float = 1.0
 ) -> np.ndarray:
-    """RGB values from 0 to 1 on a grid, indexed by blue, then green, then red."""
+    """A colour map's RGB values from 0 to 1 on a grid, indexed by blue, then green, then red.
+
+    The grid has `size` levels a channel. The other arguments are those of `recolor`.
+
+    Examples:
+        >>> import numpy as np, otmap.color
+        >>> x, y = np.random.default_rng(0).random((2, 300, 3))
+        >>> otmap.color.lookup_table(otmap.fit(x, y, "gaussian"), 5).shape
+        (5, 5, 5, 3)
+    """
     require(2 <= size <= 256, f"The table's size must be from 2 to 256, not {size}.")
     require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
     if transport.dim != 3 or transport.condition_names:
@@ -46,8 +55,17 @@ def recolor(
 ) -> Any:
     """The picture with its colours moved. Its type, depth, alpha and metadata stay.
 
-    `dither` adds noise of less than one level first, which hides the steps of a smooth 8-bit
-    gradient that the map stretches far.
+    Args:
+        picture: A `Picture`, a path, a Pillow image, or an array with its channels last.
+        transport: A map of RGB values from 0 to 1, as `fit_palette` gives.
+        inverse: Use the map from the style's colours to the source's.
+        t: The strength, from 0 to 1.
+        dither: Add noise of less than one level first, which hides banding in smooth gradients.
+
+    Examples:
+        >>> import numpy as np, otmap.color
+        >>> photo, style = np.random.default_rng(0).integers(256, size=(2, 8, 8, 3), dtype="uint8")
+        >>> result = otmap.color.recolor(photo, otmap.color.fit_palette(photo, style, "gaussian"))
     """
     given, picture = picture, as_picture(picture)
     table = torch.from_numpy(lookup_table(transport, inverse=inverse, t=t)).float()
@@ -70,7 +88,12 @@ def recolor(
 
 
 def write_cube(path: str | PathLike[str], table: np.ndarray) -> None:
-    """Write a table in the .cube format that photo and video editors read."""
+    """Write a `table` from `lookup_table` to `path`, in the .cube format that editors read.
+
+    Examples:
+        >>> import numpy as np, otmap.color
+        >>> otmap.color.write_cube("black.cube", np.zeros((2, 2, 2, 3)))
+    """
     header = f'TITLE "otmap"\nLUT_3D_SIZE {len(table)}\nDOMAIN_MIN 0 0 0\nDOMAIN_MAX 1 1 1'
     with atomic_output(path, lambda new: np.loadtxt(new, skiprows=4)) as temporary:
         np.savetxt(temporary, table.reshape(-1, 3), "%.6f", header=header, comments="")

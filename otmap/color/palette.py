@@ -25,7 +25,13 @@ _BLUR = 1.2 / 255
 
 
 def sample_colors(picture: Any, n: int, rng: np.random.Generator) -> np.ndarray:
-    """`n` RGB values from 0 to 1. A pixel counts as much as it is opaque."""
+    """Draw `n` RGB values from 0 to 1 from `picture` with `rng`, weighting pixels by opacity.
+
+    Examples:
+        >>> import numpy as np, otmap.color
+        >>> black = np.zeros((8, 8, 3), "uint8")
+        >>> colors = otmap.color.sample_colors(black, 5, np.random.default_rng(0))
+    """
     picture = as_picture(picture)
     height, width, _ = picture.color.shape
     pixels = rng.integers(height * width, size=n)
@@ -53,9 +59,18 @@ def _even_sample(picture: Any, n: int, rng: np.random.Generator) -> np.ndarray:
 def fit_palette(
     source: Any, style: Any, objective: Any = DEFAULT_OBJECTIVE, **options: Any
 ) -> TransportMap:
-    """The map from the source's RGB values to the style's. `options` are those of `otmap.fit`.
+    """Learn the map from one picture's RGB values to another's.
 
-    A picture is a `Picture`, a path, a Pillow image, or an array with its channels last.
+    Args:
+        source: A `Picture`, a path, a Pillow image, or an array with its channels last.
+        style: The picture whose colours to take, likewise.
+        objective: A name, a spec or an instance.
+        **options: Those of `otmap.fit`.
+
+    Examples:
+        >>> import numpy as np, otmap.color
+        >>> photo, style = np.random.default_rng(0).integers(256, size=(2, 8, 8, 3), dtype="uint8")
+        >>> T = otmap.color.fit_palette(photo, style, "gaussian")
     """
     options = {name: value for name, value in options.items() if value is not None}
     checked = Settings(seed=options.get("seed", 0), steps=options.get("steps"))

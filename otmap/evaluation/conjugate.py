@@ -22,7 +22,21 @@ def conjugate_point(
     steps: int,
     box: Tensor | None = None,
 ) -> Tensor:
-    """The maximiser for each y, after `steps` gradients; `box` has two corners to stay within."""
+    """For each y, the x that maximises `x.y - f(x)`, found by gradient ascent.
+
+    Args:
+        network: A map with a potential f.
+        y: The points, one a row.
+        guess: Where each search starts.
+        condition: The encoded condition of each row, or None.
+        steps: The number of gradient steps.
+        box: The low and the high corner of a box to stay within.
+
+    Examples:
+        >>> import otmap.registry, otmap.toolkit, torch
+        >>> f, y = otmap.registry.create("map", "identity", 2), torch.ones(1, 2)
+        >>> x = otmap.toolkit.conjugate_point(f, y, 0 * y, None, steps=5)
+    """
     x, previous = guess.detach() if box is None else guess.detach().clamp(*box), None
     for _ in range(steps):
         slope = _climb(network, x, y, condition)[1]

@@ -9,14 +9,27 @@ _BLOCK = 256
 
 
 def energy_distance(x: ArrayLike | Tensor, y: ArrayLike | Tensor) -> float:
-    """2 E|x - y| - E|x - x'| - E|y - y'|, unbiased: near 0, of either sign, for one law."""
+    """`2 E|x - y| - E|x - x'| - E|y - y'|` between the samples `x` and `y`, one point a row.
+
+    The estimate is unbiased, so it may be slightly negative for two samples of one distribution.
+
+    Examples:
+        >>> from otmap.toolkit import energy_distance
+        >>> round(energy_distance([0, 0], [3, 3]), 6)
+        6.0
+    """
     return energy_test(x, y, permutations=0)[0]
 
 
 def energy_test(
     x: ArrayLike | Tensor, y: ArrayLike | Tensor, permutations: int = 99, seed: int = 0
 ) -> tuple[float, np.ndarray]:
-    """The energy distance, and its values when the two samples are shuffled together."""
+    """The energy distance of `x` and `y`, and its values in `permutations` shuffles from `seed`.
+
+    Examples:
+        >>> from otmap.toolkit import energy_test
+        >>> distance, under_null = energy_test([0, 1, 2], [5, 6, 7], permutations=19)
+    """
     first, second = _table(x), _table(y)
     n, m = len(first), len(second)
     pooled = torch.cat([first, second])
@@ -41,7 +54,15 @@ def energy_test(
 
 
 def sliced_w2(x: ArrayLike, y: ArrayLike, directions: int = 256, seed: int = 0) -> float:
-    """The root mean square, over random directions, of the 1-D W2 distance under |x - y|^2."""
+    """`sqrt(mean_u W2(u.x, u.y)^2)` between the samples `x` and `y`, for the cost `|x - y|^2`.
+
+    The mean is over `directions` random unit vectors u, drawn with `seed`.
+
+    Examples:
+        >>> from otmap.toolkit import sliced_w2
+        >>> round(sliced_w2([0, 1], [3, 4]), 6)
+        3.0
+    """
     first, second = _table(x).numpy(), _table(y).numpy()
     axes = np.random.default_rng(seed).normal(size=(directions, first.shape[1]))
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)

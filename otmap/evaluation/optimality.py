@@ -59,9 +59,15 @@ class GapMeter:
 
 
 def monge_gap(x: np.ndarray, mapped: np.ndarray) -> float:
-    """The cost saved by pairing the same points better, as a share of the most there could be.
+    """`mean |x - mapped|^2 / 2`, less the least cost of any pairing of `x` with its images.
 
-    It is 0 for an optimal map on any sample, and at most about 1 for a random pairing.
+    Both are first centred and scaled to a mean square norm of 1. The gap is 0 for an optimal map
+    on any sample, and about 1 at most for a random pairing.
+
+    Examples:
+        >>> import numpy as np, otmap.toolkit
+        >>> round(otmap.toolkit.monge_gap(np.eye(3), 2 * np.eye(3)), 6)
+        0.0
     """
     x, mapped = x - x.mean(0), mapped - mapped.mean(0)
     if not (x.any() and mapped.any()):
@@ -71,9 +77,16 @@ def monge_gap(x: np.ndarray, mapped: np.ndarray) -> float:
 
 
 def twist(function: PointMap, x: np.ndarray) -> float:
-    """The share of the map's mean Jacobian that turns or mirrors; an optimal map's does neither.
+    """The share of the mean Jacobian of `function` on the points `x` that rotates or reflects.
 
-    In many dimensions points are so far apart that a sample's Monge gap misses a rotation.
+    It is `|J - P|^2 / |J|^2`, weighted by the columns' spreads, where P is the positive
+    semidefinite matrix nearest to the Jacobian J. In many dimensions it finds rotations that a
+    sample's Monge gap misses.
+
+    Examples:
+        >>> import numpy as np, otmap.toolkit
+        >>> round(otmap.toolkit.twist(lambda x: -x, np.eye(2)), 6)
+        1.0
     """
     dim = x.shape[1]
     spread = x.std(0)

@@ -35,20 +35,28 @@ _FRESH_ROUND = 200_000
 
 @dataclass(frozen=True)
 class Run:
-    """A trained map, its problem, and `metrics`: what `otmap run --json` prints."""
+    """The result of `otmap.run`.
+
+    Attributes:
+        transport: The trained map.
+        problem: The problem that it was trained on.
+        metrics: What `otmap run --json` prints. Against the true map S, `rel_l2` is
+            `sqrt(E|T(x) - S(x)|^2 / E|S(x)|^2)` and `l2_uvp` is `100 E|T(x) - S(x)|^2 / Var S(x)`.
+    """
 
     transport: TransportMap
     problem: Problem
     metrics: dict[str, Any]
 
     def save_picture(self, path: str | PathLike[str], dpi: int = 100) -> None:
+        """Write the problem's picture of the map to `path`, at `dpi` dots an inch."""
         from otmap.evaluation.pictures import save_figure
 
         rng = np.random.default_rng([self.metrics["seed"], 2])
         save_figure(path, lambda figure: self.problem.draw(figure, self.transport, rng), dpi)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write map.otmap, metrics.json, history.csv, picture.png, and gap.png if tracked."""
+        """Write map.otmap, metrics.json, history.csv, picture.png and any gap.png to `folder`."""
         from otmap.evaluation.pictures import draw_gap, save_figure
 
         history = self.transport.history
@@ -73,11 +81,21 @@ def run(
     eval_points: int | None = None,
     **options: Any,
 ) -> Run:
-    """Train on `samples` points a side (over all conditions), and measure on `eval_points` fresh.
+    """Train one method on one problem, and measure it on fresh points.
 
-    `options` are those of `otmap.fit` that concern training, such as `solver`, `arch`, `preset`,
-    `inverse`, `steps`, `time`, `seed`, `device` and `fresh`. A seed gives every method the same
-    samples. `unbalanced` follows the problem unless given.
+    Args:
+        objective: A name, a spec or an instance.
+        problem: A name, a spec or an instance.
+        samples: Training points a side, over all conditions. By default, the problem's number.
+        eval_points: Fresh points to measure on: 20,000 by default, and at least 64.
+        **options: Those of `otmap.fit` that concern training, such as `solver`, `arch`, `preset`,
+            `inverse`, `steps`, `time`, `seed` and `device`, and also `fresh`. A seed gives every
+            method the same samples. `unbalanced` follows the problem unless given.
+
+    Examples:
+        >>> import otmap
+        >>> otmap.run("gaussian", "square", samples=300, eval_points=64).metrics["rel_l2"] < 0.5
+        True
     """
     require(eval_points is None or eval_points >= 64, "eval_points must be 64 or more.")
     chosen, settings, task = _settle(objective, problem, samples, options)

@@ -7,29 +7,39 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Plan:
-    """A solved coupling, reduced to what a gradient step needs: nothing here is N x N."""
+    """A solved coupling, reduced to what a gradient step needs: nothing here is N x N.
 
-    #: The points that were coupled to the targets.
+    Attributes:
+        points: The points that were coupled to the targets.
+        mass: Each point's mass.
+        targets: The mean of each point's targets under the plan.
+        spread: The cost that is due to the targets' spread around those means.
+    """
+
     points: Tensor
-    #: Each point's mass, the mean of its targets, and the cost left by their spread.
     mass: Tensor
     targets: Tensor
     spread: Tensor
 
     def cost(self, moved: Tensor) -> Tensor:
-        """The plan's cost, sum of P_ij |moved_i - y_j|^2 / 2, once its points have moved."""
+        """The plan's cost, `sum P_ij |moved_i - y_j|^2 / 2`, once its points are at `moved`."""
         return self.mass @ (moved - self.targets).square().sum(1) / 2 + self.spread
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Equally many source and target points of one condition, all of equal weight."""
+    """Equally many source and target points of one condition, all of equal weight.
+
+    Attributes:
+        x: The source points, of shape (n, dim).
+        y: The target points, of the same shape.
+        condition: The encoded condition, with one row for each point, or None.
+        plans: One plan for each pair of point sets that `Objective.to_couple` asked for.
+    """
 
     x: Tensor
     y: Tensor
-    #: One row for each point, or None.
     condition: Tensor | None = None
-    #: One plan for each pair of point sets that `Objective.to_couple` asked for.
     plans: tuple[Plan, ...] = ()
 
     def reversed(self) -> "Batch":
@@ -39,13 +49,20 @@ class Batch:
 
 @dataclass(frozen=True)
 class Pair:
-    """All source and target points of one condition. Each side's weights sum to 1."""
+    """All source and target points of one condition. Each side's weights sum to 1.
+
+    Attributes:
+        x: The source points, one a row.
+        y: The target points.
+        a: The weights of `x`.
+        b: The weights of `y`.
+        condition: The encoded condition, of shape `(condition_dim,)`, or None.
+    """
 
     x: Tensor
     y: Tensor
     a: Tensor
     b: Tensor
-    #: The encoded condition, of shape `(condition_dim,)`, or None.
     condition: Tensor | None = None
 
     def condition_rows(self, count: int) -> Tensor | None:

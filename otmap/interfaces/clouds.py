@@ -37,7 +37,18 @@ def to_host(values: Array) -> np.ndarray:
 
 
 def check_memory(needed: int, what: str, cure: str, device: Any = None) -> None:
-    """Refuse work that needs more bytes than the host, or a CUDA device, has free."""
+    """Raise `LimitError` for work that needs more memory than is free.
+
+    Args:
+        needed: The number of bytes.
+        what: The work, as the subject of the error's sentence.
+        cure: A sentence that says what to do instead.
+        device: A CUDA device whose memory to check in place of the host's.
+
+    Examples:
+        >>> from otmap.toolkit import check_memory
+        >>> check_memory(8 * 100 * 100, "A dense plan", "Use fewer points.")
+    """
     if needed < 2**26:
         return
     if device is not None and device.type == "cuda":

@@ -40,7 +40,7 @@ class Configurable:
         }
 
     def chosen_options(self, *, with_defaults: bool = False) -> dict[str, Any]:
-        """The options this instance was built with."""
+        """The options that this instance was built with; `with_defaults` adds the others."""
         args, kwargs = self._call
         bound = _signature(type(self).__init__).bind_partial(self, *args, **kwargs)
         if with_defaults:

@@ -18,38 +18,51 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Coupling:
-    """A plan of total mass 1 for the cost |x - y|^2 / 2.
+    """A plan of total mass 1 for the cost `|x - y|^2 / 2`.
 
-    Build one with `from_permutation`, `from_triplets` or `from_dense`. Each also takes `gap`,
-    `converged`, `solver`, `duals` and `cause` by keyword.
+    Build one with `from_permutation`, `from_triplets` or `from_dense`. Their `**report` takes
+    `gap`, `converged`, `solver`, `duals` and `cause`.
+
+    Attributes:
+        x: The source points.
+        y: The target points.
+        mass: The whole plan, or its entries at `rows` and `columns`.
+        rows: The source index of each entry, or None for a dense plan.
+        columns: The target index of each entry.
+        gap: A proved bound on `(cost - optimal cost) / cost`. The default, 1, claims nothing.
+        converged: Whether the solver reached its tolerance.
+        solver: The solver that made the plan, which may be a fallback.
+        device: The device of the caller's tensors; None for other input.
+        dtype: The type of those tensors.
+        duals: The potentials that prove `gap`, with NaN for points of no weight.
+        cause: Why the solver did not converge, and what would help.
+        costs: The matrix that stood in for points; `x` and `y` then have no columns.
+        inputs: The caller's own tensors of points or costs, which `loss` differentiates.
+
+    Examples:
+        >>> import numpy as np, otmap
+        >>> otmap.Coupling.from_permutation(np.eye(2), np.eye(2), [1, 0]).cost
+        1.0
     """
 
     x: Array
     y: Array
-    #: The whole plan, or its entries at `rows` and `columns`.
     mass: Array
     rows: Array | None = None
     columns: Array | None = None
-    #: A proved bound on (cost - optimal cost) / cost. The default, 1, claims nothing.
     gap: float = 1.0
     converged: bool = True
-    #: The solver that made the plan, which is another one after a hand-over.
     solver: str = ""
-    #: Where the caller's tensors were; None for other input.
     device: torch.device | None = field(default=None, kw_only=True)
     dtype: torch.dtype | None = field(default=None, kw_only=True)
-    #: The potentials that prove `gap`, with NaN for points of no weight.
     duals: tuple[Array, Array] | None = field(default=None, kw_only=True)
-    #: Why the solver did not converge, and what would help.
     cause: str = field(default="", kw_only=True)
-    #: The matrix that stood in for points; `x` and `y` then have no columns.
     costs: Array | None = field(default=None, kw_only=True)
-    #: The caller's own x and y, or matrix, where those are tensors: `loss` differentiates them.
     inputs: tuple[Tensor | None, ...] = field(default=(None, None), kw_only=True)
 
     @classmethod
     def from_permutation(cls, x: Array, y: Array, targets: Array, **report: Any) -> Self:
-        """The plan that sends all of point i to point `targets[i]`."""
+        """The plan that sends all of `x[i]` to `y[targets[i]]`."""
         n = len(x)
         return cls.from_triplets(x, y, np.arange(n), targets, np.full(n, 1 / n), **report)
 
@@ -57,7 +70,7 @@ class Coupling:
     def from_triplets(
         cls, x: Array, y: Array, rows: Array, columns: Array, mass: Array, **report: Any
     ) -> Self:
-        """The plan that moves `mass[k]` from `rows[k]` to `columns[k]`. Repeats add up."""
+        """The plan that moves `mass[k]` from `x[rows[k]]` to `y[columns[k]]`. Repeats add up."""
         entries = [(mass, np.float64), (rows, np.int64), (columns, np.int64)]
         if not is_tensor(x):
             mass, rows, columns = (np.asarray(values, kind) for values, kind in entries)
@@ -70,16 +83,17 @@ class Coupling:
 
     @classmethod
     def from_dense(cls, x: Array, y: Array, plan: Array, **report: Any) -> Self:
-        """The plan with the given matrix: an array for arrays, a tensor for tensors."""
+        """The plan from `x` to `y` with the matrix `plan`, an array or tensor as they are."""
         return cls(x, y, plan if is_tensor(plan) else np.asarray(plan, np.float64), **report)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of source and target points."""
         return len(self.x), len(self.y)
 
     @cached_property
     def cost(self) -> float:
-        """The sum of P_ij |x_i - y_j|^2 / 2, or of P_ij times the given costs."""
+        """`sum P_ij |x_i - y_j|^2 / 2`, or `sum P_ij costs_ij` for a matrix of costs."""
         if self.costs is not None:
             paid = self.costs if self.rows is None else self.costs[self.rows, self.columns]
             return float((self.mass * paid).sum())
@@ -98,9 +112,9 @@ class Coupling:
 
     @cached_property
     def potentials(self) -> tuple[Array, Array] | None:
-        """The duals f and g behind `gap`: f_i + g_j is at most the cost of any pair.
+        """The duals f and g behind `gap`: `f_i + g_j` is at most the cost of any pair.
 
-        So a.f + b.g is at most the least cost. None if the solver gives none.
+        So `a.f + b.g` is at most the least cost. None if the solver gives none.
         """
         if self.duals is None:
             return None
@@ -113,8 +127,8 @@ class Coupling:
     def pairs(self, count: int | None = None, seed: int | None = None) -> tuple[Array, Array]:
         """Rows and their columns: the plan itself if it is a permutation, or else drawn from it.
 
-        The draws, by default one for each row, are spread evenly: rows of equal weight come up
-        once each, in order. They are tensors on the points' device if those were tensors.
+        The `count` draws, by default one for each row, depend on `seed` and are spread evenly: rows
+        of equal weight come up once each, in order. Tensors give tensors on the same device.
         """
         require(count is None or count >= 0, f"count cannot be negative, as {count} is.")
         plan = self.to_sparse().tocsr().tocoo()
@@ -193,10 +207,10 @@ class Coupling:
         return coo_array((to_host(self.mass), where), shape=self.shape)
 
     def moments(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Row masses, barycentres and spread of the plan over `y`, on its device.
+        """Row masses, barycentres and spread of the plan over the targets `y`, on their device.
 
-        For any z, the sum of P_ij |z_i - y_j|^2 / 2 equals the sum of
-        mass_i |z_i - barycentre_i|^2 / 2, plus the spread.
+        For any z, `sum P_ij |z_i - y_j|^2 / 2` equals
+        `sum mass_i |z_i - barycentre_i|^2 / 2 + spread`.
         """
         import torch
 
@@ -234,7 +248,7 @@ class Coupling:
         )
 
     def among(self, source: Cloud, target: Cloud) -> Self:
-        """The same plan with empty rows and columns for the points that had no weight."""
+        """The same plan with empty rows and columns for weightless points of `source`, `target`."""
         if self.shape == (len(source.points), len(target.points)):
             return self
         whole = replace(self, x=source.points, y=target.points)

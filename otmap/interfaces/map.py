@@ -48,16 +48,28 @@ class Map(Configurable, nn.Module, ABC):
 
     Training data is centred and has about unit scale, and the identity is then the Gaussian map,
     so a map should start near the identity.
+
+    Attributes:
+        dim: The number of columns of the points.
+        condition_dim: The number of columns of the encoded condition, or 0.
+        has_potential: Whether the map is the gradient of `potential`.
+        convex: Whether that potential is convex in the points, whatever the parameters.
+        trainable: False for a map that one closed-form objective fills in, and no other trains.
+        uses_global_generator: As for `Objective`.
+
+    Examples:
+        >>> import otmap, torch
+        >>> class Double(otmap.Map):
+        ...     def forward(self, x, condition=None): return 2 * x
+        >>> Double(dim=2)(torch.ones(1, 2)).tolist()
+        [[2.0, 2.0]]
     """
 
     _kind = "map"
     _not_options = ("self", "dim", "condition_dim")
 
-    #: The map is the gradient of `potential`.
     has_potential: bool = False
-    #: That potential is convex in the points, whatever the parameters.
     convex: bool = False
-    #: False for a map that one closed-form objective fills in, which no other can train.
     trainable: bool = True
 
     def __init__(self, dim: int, condition_dim: int = 0) -> None:
@@ -67,23 +79,26 @@ class Map(Configurable, nn.Module, ABC):
 
     @abstractmethod
     def forward(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        """The images of `x`."""
+        """The images of the points `x`, each under its row of the encoded `condition`."""
 
     def potential(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        """The `(n,)` values whose gradient is the map. Only when `has_potential`."""
+        """The `(n,)` values `f(x, condition)` whose gradient is the map, if `has_potential`."""
         raise NotImplementedError(f"{type(self).__name__} has no potential")
 
     def quick_conjugate(
         self, y: Tensor, guess: Tensor, condition: Tensor | None, steps: int
     ) -> Tensor | None:
-        """The held-out score's search for f*(y), if the map has a faster way to make it."""
+        """Optional: a faster search for `f*(y) = max_x x.y - f(x)`, for the held-out score.
+
+        It starts at `guess`, and takes at most `steps` gradients of f under `condition`.
+        """
         return None
 
     def adapt(self, x: Tensor) -> None:
-        """See a sample of the inputs once, before training."""
+        """See a sample `x` of the inputs once, before training."""
 
     def potential_gradient(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
-        """The gradient of `potential`: the `forward` of a map in gradient form."""
+        """The gradient in `x` of `potential(x, condition)`: a gradient map's `forward`."""
         if _is_wrapped(x):
             return torch.func.grad(lambda points: self.potential(points, condition).sum())(x)
         differentiable = torch.is_grad_enabled()
@@ -144,4 +159,5 @@ class Affine(Map):
         return network
 
     def forward(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        """`x @ matrix + offset`. The `condition` is ignored."""
         return x.to(self.matrix.dtype) @ self.matrix + self.offset

@@ -16,29 +16,35 @@ from otmap.registry import Spec, create, describe
 
 
 class Learner(nn.Module):
-    """Everything that one run trains. An objective keeps its state here, never on itself."""
+    """Everything that one run trains. An objective keeps its state here, never on itself.
+
+    Attributes:
+        map: The network from source to target.
+        inverse: The network from target to source, or None. It is saved if the user asked for one.
+        helpers: An `nn.ModuleDict` of networks that are trained but not saved.
+        task: The shape of the data and the user's settings.
+        solver: The coupling solver, if the objective uses one.
+        progress: The share of the budget that is spent, from 0 to 1.
+    """
 
     def __init__(self, network: Map, task: Task, solver: CouplingSolver | None = None) -> None:
         super().__init__()
         self.map = network
-        #: The map from target to source. It is saved when the user asked for an inverse.
         self.inverse: Map | None = None
-        #: Networks that are trained but not saved.
         self.helpers = nn.ModuleDict()
         self.task = task
         self.solver = solver
-        #: The share of the budget that is spent, from 0 to 1.
         self.progress = 0.0
 
     def new_map(self, spec: str | Spec | None = None) -> Map:
-        """A fresh network for the same data; by default, of the same kind as `map`."""
+        """A fresh network for the same data: the one that `spec` names, or else one like `map`."""
         shape = self.task.dim, self.task.condition_dim
         if spec is None:
             return type(self.map)(*shape, **describe(self.map).options)
         return create("map", spec, *shape)
 
     def ensure_inverse(self, spec: str | Spec | None = None) -> Map:
-        """The inverse network, made on first use."""
+        """The inverse network, which `new_map(spec)` makes on first use."""
         if self.inverse is None:
             self.inverse = self.new_map(spec)
         return self.inverse
@@ -46,7 +52,12 @@ class Learner(nn.Module):
 
 @dataclass(frozen=True)
 class Candidate:
-    """An objective to try, and its share of the time."""
+    """An objective to try.
+
+    Attributes:
+        objective: A name, a spec or an instance.
+        share: Its share of the time, relative to the other candidates.
+    """
 
     objective: "str | Objective"
     share: float = 1.0
@@ -58,49 +69,66 @@ class Objective(Configurable, ABC):
     The loop owns devices, seeds, the optimiser and logging. It calls `loss` once for each batch,
     and a batch holds one condition and carries the sample weights in how it was drawn, so an
     objective gets both for free. Several batches may be in flight at once, on threads.
+
+    Attributes:
+        needs: What the map must be: "any", the gradient of a "potential", or of a "convex" one.
+        uses_solver: Whether batches come with plans from a coupling solver.
+        uses_arch: False if the objective brings its own map, so that no network can be chosen.
+        supports_conditions: Whether it can learn a conditional map.
+        supports_inverse: Whether it also trains `learner.inverse` when `task.inverse` is set.
+        draws: False promises that the loss draws no random numbers, so threads can share batches.
+        presets: The values of `task.preset` that `recipe` knows.
+        uses_global_generator: False promises that random numbers come only from
+            `otmap.toolkit.generator()`, so that fits can run side by side. It is not inherited.
+
+    Examples:
+        >>> import otmap
+        >>> class MatchMeans(otmap.Objective):
+        ...     def loss(self, learner, batch):
+        ...         return (learner.map(batch.x, batch.condition) - batch.y).mean(0).square().sum()
+        >>> result = otmap.run(MatchMeans(), "square", samples=300, eval_points=64, steps=2)
     """
 
     _kind = "objective"
 
-    #: What the map must be.
     needs: Literal["any", "potential", "convex"] = "any"
     uses_solver: bool = False
-    #: False when the objective brings its own map, so that the choice of network is void.
     uses_arch: bool = True
     supports_conditions: bool = True
-    #: When `task.inverse` is set, it also trains `learner.inverse`.
     supports_inverse: bool = False
-    #: False promises that the loss draws no random numbers, so that threads can share its batches.
     draws: bool = True
     presets: tuple[str, ...] = ("default",)
 
     @abstractmethod
     def loss(self, learner: Learner, batch: Batch) -> Tensor:
-        """The scalar that all of the learner's networks descend. Detach what must not move."""
+        """The scalar on `batch` that all networks of `learner` descend. Detach what is fixed."""
 
     def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Tensor] | None:
-        """Optional: the loss and its gradient, by a faster way than autograd.
+        """Optional: `loss(learner, batch)` and its gradient, by a faster way than autograd.
 
         The gradient is flat, with the trainable parameters in order. Draw no random numbers.
         """
         return None
 
     def recipe(self, task: Task) -> Recipe:
-        """The loop's settings for this task."""
+        """The loop's settings for `task`."""
         return Recipe()
 
     def build(self, learner: Learner) -> None:
-        """Add the inverse and helper networks. The loop then moves them to the device."""
+        """Add the inverse and helper networks to `learner`. The loop moves them to the device."""
 
     def initialize(self, learner: Learner, pairs: Sequence[Pair]) -> None:
-        """See all the training data before the first step."""
+        """Prepare `learner` before the first step, from `pairs`: all the training data."""
 
     def to_couple(self, learner: Learner, batch: Batch) -> Sequence[tuple[Tensor, Tensor]]:
-        """The point sets to couple for each fresh batch; their plans arrive in `batch.plans`."""
+        """The point sets to couple for a fresh `batch`; their plans arrive in `batch.plans`.
+
+        With `uses_solver`, the default couples the images under `learner.map` to the targets.
+        """
         return [(learner.map(batch.x, batch.condition), batch.y)] if self.uses_solver else []
 
     def candidates(self, task: Task) -> Sequence[Candidate]:
-        """What to train. Of several, the first is kept unless another beats it held out.
+        """What to train for `task`. The first is kept unless another scores better held out.
 
         With plenty of points, a tie between the others goes to the earlier one.
         """
@@ -111,6 +139,12 @@ class Estimator(Objective):
     """An objective that takes no gradient step: its recipe has `steps=0`.
 
     It fills in its own map in `initialize`, or leaves the work to its `candidates`.
+
+    Examples:
+        >>> import otmap
+        >>> class OnlyGaussian(otmap.Estimator):
+        ...     def candidates(self, task): return [otmap.Candidate("gaussian")]
+        >>> result = otmap.run(OnlyGaussian(), "square", samples=300, eval_points=64)
     """
 
     uses_arch = False

@@ -20,35 +20,51 @@ class Problem(Configurable, ABC):
 
     A conditional problem sets `condition_range`, and its methods get a number in that range;
     the others get None. Override `true_map` where the optimal map is known.
+
+    Attributes:
+        dim: The number of columns. It must be set.
+        condition_range: The lowest and highest condition, or None.
+        samples: Training points a side, over all conditions.
+        conditions: How many conditions to train on, if the problem is conditional.
+        unbalanced: Whether the sides' populations differ in share. Override `shared_part` too.
+        uses_global_generator: As for `Objective`.
+
+    Examples:
+        >>> import otmap
+        >>> class Shift(otmap.Problem):
+        ...     dim = 2
+        ...     def sample_source(self, n, rng, condition=None): return rng.random((n, 2))
+        ...     def sample_target(self, n, rng, condition=None): return rng.random((n, 2)) + 1
+        >>> result = otmap.run("gaussian", Shift(), samples=300, eval_points=64)
     """
 
     _kind = "problem"
 
     dim: int
     condition_range: tuple[float, float] | None = None
-    #: Training points a side, over all conditions.
     samples: int = 100_000
-    #: Conditions to train on, when the problem is conditional.
     conditions: int = 16
-    #: The two sides hold their populations in different shares. Override `shared_part` too.
     unbalanced: bool = False
 
     @abstractmethod
     def sample_source(
         self, n: int, rng: np.random.Generator, condition: float | None = None
-    ) -> np.ndarray: ...
+    ) -> np.ndarray:
+        """Draw `n` source points under `condition`, with random numbers from `rng` alone."""
 
     @abstractmethod
     def sample_target(
         self, n: int, rng: np.random.Generator, condition: float | None = None
-    ) -> np.ndarray: ...
+    ) -> np.ndarray:
+        """Draw `n` target points under `condition`, with random numbers from `rng` alone."""
 
     def true_map(self, x: np.ndarray, condition: float | None = None) -> np.ndarray:
-        """The optimal map. Only evaluation calls it."""
+        """The optimal map's images of `x` under `condition`. Only evaluation calls it."""
         raise NotImplementedError(f"{type(self).__name__} has no known map")
 
     @property
     def has_true_map(self) -> bool:
+        """Whether the subclass overrides `true_map`."""
         return type(self).true_map is not Problem.true_map
 
     def shared_part(self) -> "Problem":
@@ -64,11 +80,11 @@ class Problem(Configurable, ABC):
         return {}
 
     def metrics(self, transport: LearntMap, rng: np.random.Generator) -> dict[str, float]:
-        """Further figures that this problem is judged by."""
+        """Further figures by which to judge the learnt map `transport`. Sample with `rng`."""
         return {}
 
     def draw(self, figure: "Figure", transport: LearntMap, rng: np.random.Generator) -> None:
-        """Draw the learnt map."""
+        """Draw the learnt map `transport` on a Matplotlib `figure`. Sample with `rng`."""
         from otmap.drawing.problems import draw_problem
 
         draw_problem(figure, self, transport, rng)

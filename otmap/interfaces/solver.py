@@ -21,36 +21,46 @@ __all__ = ["Coupling", "CouplingSolver"]
 
 
 class CouplingSolver(Configurable, ABC):
-    """Finds a plan between two weighted point sets for the cost |x - y|^2 / 2.
+    """Finds a plan between two weighted point sets for the cost `|x - y|^2 / 2`.
 
     Implement `solve`, and call the instance. It must keep no state between calls: training
     calls one instance from several threads at once.
+
+    Attributes:
+        exact: Whether plans are optimal to a relative 1e-6 with the default options.
+        on_device: Whether `solve` takes tensors on their device instead of float64 NumPy arrays.
+        uses_global_generator: As for `Objective`.
+
+    Examples:
+        >>> import otmap
+        >>> class Independent(otmap.CouplingSolver):
+        ...     def solve(self, x, y, a, b): return otmap.Coupling.from_dense(x, y, a[:, None] * b)
+        >>> Independent()([[0], [2]], [[0], [2]]).cost
+        1.0
     """
 
     _kind = "solver"
 
-    #: Whether plans are optimal to a relative 1e-6 with the default options.
     exact: bool = False
-    #: Whether `solve` takes tensors on their device instead of float64 NumPy arrays.
     on_device: bool = False
 
     @abstractmethod
     def solve(self, x: Array, y: Array, a: Array, b: Array) -> Coupling:
-        """The plan for finite points (n, D) and (m, D), with positive weights that sum to 1."""
+        """The plan from `x` (n, D) to `y` (m, D). Weights `a` and `b` are positive and sum to 1."""
 
     def solve_costs(self, costs: Array, a: Array, b: Array) -> Coupling:
-        """Optional: the plan for a finite (n, m) matrix. Give it points with no columns."""
+        """Optional: as `solve`, for finite (n, m) `costs`. Give the plan points with no columns."""
         raise IncompatibleError(
             f"The solver '{describe(self).name}' needs points, and cannot take a matrix of costs. "
             "Use 'auction' or 'sinkhorn'."
         )
 
     def relaxed(self, tolerance: float) -> "CouplingSolver":
-        """A solver that may stop at this relative gap. Override it if that saves time."""
+        """A solver that may stop at the relative gap `tolerance`. Override it to save time."""
         return self
 
     def check_size(self, x: Array, y: Array, bytes_per_pair: int) -> None:
-        """Refuse a problem whose n x m arrays would not fit in memory. Call it in `solve`."""
+        """Refuse `x` and `y` if `bytes_per_pair` for each pair exceeds memory. Call in `solve`."""
         check_memory(
             len(x) * len(y) * bytes_per_pair,
             f"Coupling {len(x):,} x {len(y):,} points with '{describe(self).name}'",
@@ -61,7 +71,7 @@ class CouplingSolver(Configurable, ABC):
     def __call__(
         self, x: Any, y: Any, a: Any = None, b: Any = None, *, tolerance: float | None = None
     ) -> Coupling:
-        """Check the input and couple it. `tolerance` allows a looser relative gap."""
+        """Check and couple `x` and `y`, of weights `a` and `b`, to a relative gap `tolerance`."""
         require(tolerance is None or tolerance >= 0, f"tolerance is {tolerance}: give 0 or more.")
         source, target = checked_clouds(x, y, a, b, self.on_device)
         solver = self if tolerance is None else self.relaxed(tolerance)
@@ -69,7 +79,7 @@ class CouplingSolver(Configurable, ABC):
         return self._for_caller(plan, source, target, (x, y))
 
     def from_costs(self, costs: Any, a: Any = None, b: Any = None) -> Coupling:
-        """Check a matrix of costs and couple its rows to its columns."""
+        """Check `costs`, and couple its rows, of weights `a`, to its columns, of weights `b`."""
         matrix, source, target = checked_costs(costs, a, b, self.on_device)
         whole = (len(source.kept), len(target.kept)) == tuple(matrix.shape)
         kept = matrix if whole else matrix[source.kept][:, target.kept]

@@ -26,11 +26,21 @@ PointFunction = Callable[[np.ndarray, pd.DataFrame | None], np.ndarray]
 
 @dataclass
 class MapReport:
+    """What `map_file` did.
+
+    Attributes:
+        columns: The names of the mapped columns.
+        rows: The number of rows in the file.
+        unmapped: Rows with missing values, which were kept in place.
+        notes: Remarks for the user.
+        others: Rows that were not to be mapped.
+    """
+
     columns: list[str]
     rows: int = 0
-    unmapped: int = 0  # rows with missing values, kept in place
+    unmapped: int = 0
     notes: list[str] = field(default_factory=list)
-    others: int = 0  # rows that were not to be mapped
+    others: int = 0
 
 
 @dataclass(frozen=True)
@@ -65,10 +75,24 @@ def map_file(
 ) -> MapReport:
     """Copy a file with `function(points, conditions)` in place of its points, a chunk at a time.
 
-    `columns`, `dim` and `reading` are the map's; `chosen` names other columns to take instead.
-    `condition_columns` are names, or a mapping from each condition's name to its column. They
-    reach the function as strings. After each call, `watch` gets its rows' numbers, from 1.
-    Rows other than `only` stay as they are.
+    Args:
+        input: The file to read, or an open table.
+        output: The file to write, in the format that its suffix names.
+        function: Takes an array of points and a frame of conditions as strings, or None.
+        columns: The names of the map's columns, if it has any.
+        dim: The number of the map's columns.
+        condition_columns: Names, or a mapping from each condition's name to its column.
+        options: How to read the input.
+        drop_missing: Keep rows with missing values unmapped, instead of raising an error.
+        reading: The map's `reading`.
+        chosen: Other columns to take instead of `columns`.
+        watch: Gets the numbers of the mapped rows, from 1, after each call of `function`.
+        only: The rows to map. The others stay as they are.
+
+    Examples:
+        >>> import otmap.io
+        >>> otmap.io.write_points("in.csv", [[1.5], [2.5]], ["a"])
+        >>> done = otmap.io.map_file("in.csv", "out.csv", lambda x, _: 2 * x, columns=["a"], dim=1)
     """
     table = input if isinstance(input, Table) else open_table(input, options)
     output, names = Path(output), Names(table)
@@ -185,7 +209,14 @@ def write_points(
     columns: Sequence[str] | None = None,
     conditions: pd.DataFrame | None = None,
 ) -> None:
-    """Write points, and their conditions as further columns, in the format the suffix names."""
+    """Write the points in `array` to `path`, in the format that the suffix names.
+
+    `columns` are their names, and the frame `conditions` is written as further columns.
+
+    Examples:
+        >>> import otmap.io
+        >>> otmap.io.write_points("points.csv", [[1.5, 2.5]], ["a", "b"])
+    """
     writer = find_writer(Path(path))
     assert writer is not None
     points = np.asarray(array, np.float64).reshape(len(array), -1)

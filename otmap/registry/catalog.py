@@ -16,7 +16,15 @@ from otmap.registry.component import KINDS, Component, Kind
 
 @dataclass
 class PluginReport:
-    """What one plugin contributed, and what went wrong with it."""
+    """What one plugin contributed, and what went wrong with it.
+
+    Attributes:
+        name: The plugin's name.
+        distribution: The installed package that it comes from, if any.
+        version: That package's version.
+        components: The components that were accepted.
+        problems: A message for each failure or clash of names.
+    """
 
     name: str
     distribution: str = ""
@@ -26,30 +34,36 @@ class PluginReport:
 
 
 class Catalog:
-    """The components of all loaded plugins. The first to claim a name keeps it."""
+    """The components of all loaded plugins. The first to claim a name keeps it.
+
+    Examples:
+        >>> from otmap.registry import Catalog
+        >>> Catalog().components()
+        []
+    """
 
     def __init__(self) -> None:
         self.plugins: list[PluginReport] = []
         self._components: dict[tuple[Kind, str], tuple[Component, PluginReport]] = {}
 
     def register(self, plugin: object, name: str) -> PluginReport:
-        """Add a plugin that is not installed: any object or module with the hook."""
+        """Add a `plugin` that is not installed, under `name`: any object with the hook."""
         return self._add(PluginReport(name), lambda: plugin)
 
     def register_entry_point(self, entry: EntryPoint) -> PluginReport:
-        """Add an installed plugin."""
+        """Add the installed plugin that `entry` points to."""
         report = PluginReport(entry.name)
         if entry.dist is not None:
             report.distribution, report.version = entry.dist.name, entry.dist.version
         return self._add(report, entry.load)
 
     def components(self, kind: Kind | None = None) -> list[Component]:
-        """Registrations in order of kind, then name."""
+        """The registrations of one `kind`, or all of them, in order of kind, then name."""
         found = [c for c, _ in self._components.values() if kind in (None, c.kind)]
         return sorted(found, key=lambda c: (KINDS.index(c.kind), c.name))
 
     def get(self, kind: Kind, name: str) -> Component:
-        """The registration of that name, or an error that suggests the nearest."""
+        """The registration of that `kind` and `name`, or an error that suggests the nearest."""
         if (kind, name) in self._components:
             return self._components[kind, name][0]
         hint = did_you_mean(name, (c.name for c in self.components(kind)))
@@ -100,7 +114,12 @@ def _precedence(entry: EntryPoint) -> tuple[bool, str, str]:
 
 @cache
 def catalog() -> Catalog:
-    """The catalog of installed plugins, read once a process."""
+    """The catalog of installed plugins, read once a process.
+
+    Examples:
+        >>> from otmap.registry import catalog
+        >>> names = [component.name for component in catalog().components("solver")]
+    """
     installed = Catalog()
     # pluggy's own loader stops at the first failure and skips repeated names.
     for entry in sorted(entry_points(group=hooks.PROJECT), key=_precedence):

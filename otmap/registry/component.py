@@ -8,6 +8,7 @@ from otmap._runtime.host import imported
 from otmap.errors import MissingExtraError, PluginError
 
 Kind = Literal["objective", "map", "solver", "problem", "balancer", "corrector", "metric"]
+"""The type of the name of a kind of component."""
 INTERFACES: dict[Kind, str] = {
     "objective": "Objective",
     "map": "Map",
@@ -18,6 +19,7 @@ INTERFACES: dict[Kind, str] = {
     "metric": "Metric",
 }
 KINDS = tuple(INTERFACES)
+"""The names of all the kinds of component."""
 
 
 def implements(candidate: object, kind: Kind) -> bool:
@@ -27,10 +29,19 @@ def implements(candidate: object, kind: Kind) -> bool:
 
 @dataclass(frozen=True)
 class Component:
-    """One named component.
+    """One named component that a plugin offers.
 
-    `target` is `"module:Class"`. `requires` names the modules it needs beyond otmap's own,
-    and `install` is the command that brings them.
+    Attributes:
+        kind: One of `otmap.registry.KINDS`, such as "solver".
+        name: The name that users choose it by.
+        target: Its class, as `"module:Class"`, which is imported on first use.
+        summary: One line for listings.
+        requires: The modules that it needs beyond otmap's own.
+        install: The command that installs them.
+
+    Examples:
+        >>> import otmap
+        >>> component = otmap.Component("solver", "greedy", "my_plugin.solvers:Greedy")
     """
 
     kind: Kind

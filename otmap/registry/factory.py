@@ -21,16 +21,25 @@ _TYPE_NAMES = {
 
 
 def resolve(kind: Kind, spec: str | Spec) -> tuple[Any, dict[str, Any]]:
-    """The class that a spec names, and its checked options."""
+    """The class of that `kind` which `spec` names, and its checked options.
+
+    Examples:
+        >>> from otmap.registry import resolve
+        >>> solver_class, options = resolve("solver", "sinkhorn[epsilon=0.1]")
+    """
     spec = Spec.parse(spec) if isinstance(spec, str) else spec
     component_class = catalog().get(kind, spec.name).load()
     return component_class, checked_options(component_class, spec, kind)
 
 
 def create(kind: Kind, choice: Any, *shape: int) -> Any:
-    """Build the component that a name or spec describes. An instance is returned as it is.
+    """Build a component of that `kind` from `choice`, a name or spec. An instance is kept as it is.
 
     A map also needs its `shape`: the dimension of its points and of its condition.
+
+    Examples:
+        >>> from otmap.registry import create
+        >>> network = create("map", "mlp", 3, 0)
     """
     if isinstance(choice, str | Spec):
         component_class, options = resolve(kind, choice)
@@ -44,7 +53,15 @@ def create(kind: Kind, choice: Any, *shape: int) -> Any:
 
 
 def describe(instance: Any, *, with_defaults: bool = False) -> Spec:
-    """The spec that rebuilds an instance. An unregistered class goes by its own name."""
+    """The spec that rebuilds `instance`; `with_defaults` includes the options left unset.
+
+    An unregistered class goes by its own name.
+
+    Examples:
+        >>> from otmap.registry import create, describe
+        >>> str(describe(create("solver", "sinkhorn[epsilon=0.1]")))
+        'sinkhorn[epsilon=0.1]'
+    """
     own = type(instance)
     target = f"{own.__module__}:{own.__qualname__}"
     components = catalog().components()

@@ -9,6 +9,7 @@ from otmap.registry.component import Component
 PROJECT = "otmap"
 hookspec = pluggy.HookspecMarker(PROJECT)
 hookimpl = pluggy.HookimplMarker(PROJECT)
+"""The decorator that marks a plugin's `otmap_components` function."""
 
 
 @hookspec

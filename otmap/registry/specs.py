@@ -12,13 +12,24 @@ _WORDS = {"true": True, "false": False, "none": None}
 
 @dataclass(frozen=True)
 class Spec:
-    """A component's name and the options chosen for it."""
+    """A component's name and the options chosen for it.
+
+    Attributes:
+        name: The registered name.
+        options: Keyword arguments for the constructor. A list of values is a grid.
+
+    Examples:
+        >>> import otmap
+        >>> otmap.Spec.parse("sinkhorn[epsilon=0.1]").options
+        {'epsilon': 0.1}
+    """
 
     name: str
     options: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Read `text` of the form `name` or `name[key=value,...]`."""
         name, bracket, rest = text.strip().partition("[")
         if not name or "]" in name or (bracket and not rest.endswith("]")):
             raise _malformed(text)

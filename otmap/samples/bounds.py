@@ -36,7 +36,12 @@ def choose_bounds(
 
 
 def natural_bounds(points: np.ndarray) -> np.ndarray:
-    """The lows and the highs, infinite where a column shows none."""
+    """The lower and upper bounds that the columns of `points` suggest, infinite where none.
+
+    Examples:
+        >>> import numpy as np, otmap.toolkit
+        >>> lows, highs = otmap.toolkit.natural_bounds(np.arange(20.0)[:, None])
+    """
     lows = [_natural_low(values) for values in points.T]
     return np.array([lows, [_natural_high(values) for values in points.T]]) + 0.0
 
@@ -71,11 +76,24 @@ def _whole(values: np.ndarray) -> bool:
 
 
 def is_spike(values: np.ndarray, at: float) -> bool:
+    """Whether at least 2% of `values`, and at least three, equal `at`.
+
+    Examples:
+        >>> import numpy as np, otmap.toolkit
+        >>> otmap.toolkit.is_spike(np.array([0, 0, 0, 1.5]), 0)
+        True
+    """
     return bool((values == at).sum() >= max(SPIKE_ROWS, SPIKE_SHARE * len(values)))
 
 
 def spikes(values: np.ndarray, bounds: Sequence[float]) -> list[float]:
-    """Those on a bound, and one of zeros that is more than rounding would make."""
+    """The point masses of `values`: those on `bounds`, and one at 0 that rounding cannot explain.
+
+    Examples:
+        >>> import numpy as np, otmap.toolkit
+        >>> otmap.toolkit.spikes(np.array([0.2, 1, 1, 1]), (0, 1))
+        [1.0]
+    """
     found = [float(at) for at in bounds if is_spike(values, at)]
     if 0 not in found and is_spike(values, 0) and values.any():
         others = np.unique(values[values != 0], return_counts=True)[1].max()

@@ -18,6 +18,10 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
 
     A value that `y` repeats gets a flat stretch, and so its right share. The outermost knots
     only set the slope beyond the samples.
+
+    Examples:
+        >>> import numpy as np, otmap.toolkit
+        >>> knots = otmap.toolkit.matching_knots(np.arange(50.0), np.arange(50.0) ** 2, size=8)
     """
     x, y = np.sort(x), np.sort(y)
     distinct, starts, counts = np.unique(y, return_index=True, return_counts=True)
@@ -52,7 +56,15 @@ def _ranked(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 
 def broken_line(x: Tensor, knots: Tensor, integral: bool = False) -> Tensor:
-    """Each column of `x` on its line, or the area under that. `knots` is (columns, 2, size)."""
+    """Apply a piecewise linear function to each column of `x`, or its `integral`.
+
+    `knots` has the shape (columns, 2, size), with each column's `matching_knots`.
+
+    Examples:
+        >>> import otmap.toolkit, torch
+        >>> otmap.toolkit.broken_line(torch.ones(1, 1), torch.tensor([[[0.0, 2], [0, 6]]])).item()
+        3.0
+    """
     inputs, outputs, along = knots[:, 0], knots[:, 1], x.T
     if is_traced(x):  # ONNX cannot search
         place = (along[:, :, None] > inputs[:, None, :]).sum(2)
@@ -78,7 +90,13 @@ def is_traced(x: Tensor) -> bool:
 def by_condition(
     function: Callable[..., Tensor], trained: Tensor, condition: Tensor | None, *rows: Tensor
 ) -> Tensor:
-    """`function(k, *rows)`, where k is the row of `trained` that is nearest to each condition."""
+    """`function(k, *rows)`, where k is the row of `trained` nearest to each row of `condition`.
+
+    Examples:
+        >>> import otmap.toolkit, torch
+        >>> trained, x = torch.eye(2), torch.zeros(2, 1)
+        >>> moved = otmap.toolkit.by_condition(lambda k, x: x + k, trained, trained, x)
+    """
     if condition is None or len(trained) == 1 or (not is_traced(rows[0]) and not len(rows[0])):
         return function(0, *rows)
     trained = trained.float()  # older ONNX runtimes have no transposed product in float64

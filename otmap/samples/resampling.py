@@ -5,7 +5,14 @@ from torch import Tensor
 
 
 def weighted_order(weights: np.ndarray, rng: np.random.Generator, size: int = 0) -> np.ndarray:
-    """Shuffled row numbers, each as often as its weight earns (systematic resampling)."""
+    """Shuffled row numbers in proportion to `weights`, by systematic resampling with `rng`.
+
+    There are `size` of them, or by default one for each weight.
+
+    Examples:
+        >>> import numpy as np, otmap.toolkit
+        >>> rows = otmap.toolkit.weighted_order(np.array([1, 3]), np.random.default_rng(0), size=4)
+    """
     size = size or len(weights)
     order = rng.permutation(len(weights))
     if size <= len(weights) and weights.min() == weights.max():

@@ -24,11 +24,16 @@ from otmap.suites.suite import load_suite
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """The cells of a suite, and each one's record by its key."""
+    """The result of `otmap.compare`. See `frame` and `ranking` for its tables.
+
+    Attributes:
+        cells: The runs: one for each objective, network, solver, problem, seed and device.
+        records: Each cell's status and metrics, by its key.
+        reused: How many results an earlier run had stored.
+    """
 
     cells: Sequence[Cell]
     records: dict[str, Record]
-    #: How many results an earlier run had stored.
     reused: int
 
     @cached_property
@@ -42,7 +47,7 @@ class Comparison:
         return rank(self.frame)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write results.csv, ranking.md, ranking.tex and report.html."""
+        """Write results.csv, ranking.md, ranking.tex and report.html to `folder`."""
         from otmap.suites.report import to_html
 
         Store(Path(folder)).create()
@@ -71,11 +76,25 @@ def compare(
     progress: Callable[[str], None] | None = None,
     **settings: Any,
 ) -> Comparison:
-    """Run a built-in suite or a TOML file, with `settings` (the fields of `Suite`) on top.
+    """Run every combination of methods and problems in a suite, and rank the methods.
 
-    Cells run on `workers` local processes, or on Dask given a `scheduler` address or a `client`.
-    With `out`, each is stored as it ends, and a second call runs only what has no current result.
     Ctrl-C returns what is finished; the other cells have the status "missing".
+
+    Args:
+        suite: The name of a built-in suite, or a TOML file.
+        out: A folder that stores each result, so that a second call runs only what it lacks.
+        workers: The number of local processes.
+        scheduler: The address of a Dask scheduler to run on instead.
+        client: A Dask client to run on instead.
+        dry_run: List the cells, and run none.
+        progress: A function that is called with each line of progress.
+        **settings: Keys of a suite file, which override the suite's: the axes `objective`, `arch`,
+            `solver`, `problem`, `seed` and `device`, and terms such as `steps` and `time`.
+
+    Examples:
+        >>> import otmap
+        >>> len(otmap.compare(objective="gaussian", seed=[0, 1], dry_run=True).frame)
+        2
     """
     chosen = load_suite(suite, **settings)
     require(
@@ -114,7 +133,12 @@ def compare(
 
 
 def load_comparison(folder: str | PathLike[str]) -> Comparison:
-    """The results stored in a folder, by any version of otmap. Nothing runs."""
+    """The results that `compare` stored in `folder`, in any version of otmap. Nothing runs.
+
+    Examples:
+        >>> import otmap
+        >>> otmap.load_comparison("results").ranking  # doctest: +SKIP
+    """
     stored = Store(Path(folder)).everything()
     reused = sum(record["status"] == "ok" for _, record in stored)
     return Comparison([cell for cell, _ in stored], {c.key: r for c, r in stored}, reused)

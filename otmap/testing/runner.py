@@ -23,7 +23,12 @@ def expect(holds: Any, message: str) -> None:
 
 @dataclass(frozen=True)
 class Check:
-    """One named check of one component. Call it."""
+    """One named check of one component. Call it.
+
+    Attributes:
+        function: The check, which raises an error if it fails.
+        component: What it checks.
+    """
 
     function: Callable[[Any], None]
     component: Any
@@ -37,13 +42,25 @@ class Check:
 
 
 def checks(kind: Kind, component: Any) -> list[Check]:
-    """For a name, a spec or an instance; for a map, a name, a spec or a class."""
+    """The checks for a `component` of that `kind`, one by one, as for pytest's `parametrize`.
+
+    Give a name, a spec or an instance; for a map, a name, a spec or a class.
+
+    Examples:
+        >>> from otmap.testing import checks
+        >>> checks("problem", "square")[0]()
+    """
     require(kind in KINDS, f"Unknown kind '{kind}'. {did_you_mean(kind, KINDS)}")
     return [Check(one, component) for one in import_module(f"otmap.testing.{kind}s").CHECKS]
 
 
 def check(kind: Kind, component: Any) -> None:
-    """Run every check, and raise one error that names all that failed."""
+    """Run all of `checks(kind, component)`, and raise one error that names all that failed.
+
+    Examples:
+        >>> from otmap.testing import check
+        >>> check("map", "identity")
+    """
     failures = []
     for one in checks(kind, component):
         try:

@@ -19,10 +19,15 @@ from otmap.transport.transport_map import TransportMap
 
 
 class BatchMap(nn.Module):
-    """Get one from `otmap.correct` or `otmap.load`. `self[name]` is one batch's `TransportMap`.
+    """One map for each batch. Get it from `otmap.correct` or `otmap.load`.
 
-    `anchor` is a sample of where the batches meet, to which a later batch can be mapped, and
-    `anchor_labels` are places in `provenance.labels`, or -1.
+    `self[name]` is one batch's `TransportMap`.
+
+    Attributes:
+        anchor: A sample of the common distribution, to which a later batch can be mapped.
+        anchor_labels: Its labels, as places in `provenance.labels`, or -1.
+        reference: The batch that stays as it is, and so has no map.
+        info: A record of how the maps were made. Changing it changes nothing else.
     """
 
     anchor: Tensor
@@ -40,9 +45,7 @@ class BatchMap(nn.Module):
         self.register_buffer("anchor", anchor)
         self.register_buffer("anchor_labels", anchor_labels)
         self.dim, self.columns = anchor.shape[1], None if columns is None else list(columns)
-        #: The batch that stays as it is, and so has no map.
         self.reference = reference
-        #: A record of how the maps were made. Changing it changes nothing else.
         self.info = info
         self.provenance = BatchProvenance.from_json(info)
         self.maps = nn.ModuleList()
@@ -50,13 +53,16 @@ class BatchMap(nn.Module):
 
     @property
     def batches(self) -> list[str]:
+        """The names of all the batches, with the reference first."""
         return [*([] if self.reference is None else [self.reference]), *self._names]
 
     @property
     def reading(self) -> dict[str, Any]:
+        """How the command that fitted the maps read its files."""
         return self.provenance.reading
 
     def add(self, name: str, transport: TransportMap) -> None:
+        """Add `transport` as the map of the batch `name`."""
         self._names.append(name)
         self.maps.append(transport)
 
@@ -66,7 +72,7 @@ class BatchMap(nn.Module):
         return self.maps[self._names.index(name)]  # type: ignore[return-value]
 
     def known(self, batch: Any) -> str:
-        """A batch's name as the map spells it."""
+        """The name of `batch` as the map spells it. An unknown one raises `DataError`."""
         if (name := spellings([batch], 1, "input", "batches")[1][0]) not in self.batches:
             raise DataError(
                 f"The map does not know the batch '{batch}'. {did_you_mean(name, self.batches)} "
@@ -75,7 +81,10 @@ class BatchMap(nn.Module):
         return name
 
     def forward(self, points: Any, batch: Any = None, *, t: float = 1.0) -> Any:
-        """`batch` is one name, or one for each row; by default, the frame's own column."""
+        """Correct `points`, moving them the share `t` of the way.
+
+        `batch` is one name, or one for each row; by default, the frame's own column.
+        """
         if (table := foreign(points)) is not None:
             frame = table.frame()
             return table.like(self(frame, batch, t=t), self._labels(frame))
@@ -87,10 +96,11 @@ class BatchMap(nn.Module):
         return frame
 
     def shared_mass(self, points: Any, batch: Any = None) -> np.ndarray:
-        """As `TransportMap.shared_mass`. The reference's points have 1."""
+        """`TransportMap.shared_mass` of `points` in `batch`. The reference's points have 1."""
         return self.each(points, batch, TransportMap.shared_mass, lambda part: np.ones(len(part)))
 
     def unshared(self, points: Any, batch: Any = None) -> np.ndarray:
+        """`TransportMap.unshared` of `points` in `batch`. The reference's points have False."""
         return self.each(
             points, batch, TransportMap.unshared, lambda part: np.zeros(len(part), bool)
         )
@@ -102,7 +112,7 @@ class BatchMap(nn.Module):
         function: Callable[[TransportMap, np.ndarray], np.ndarray],
         for_reference: Callable[[np.ndarray], np.ndarray],
     ) -> np.ndarray:
-        """`function(map, its rows)` for each batch, in the order of the rows."""
+        """`function(map, rows)` for each `batch` of `points`, or else `for_reference(rows)`."""
         if isinstance(points := as_pandas(points), pd.DataFrame):
             if batch is None and (column := self.provenance.batch_column):
                 batch = points[select_columns(points, [column], "input")[0]]
@@ -119,9 +129,11 @@ class BatchMap(nn.Module):
         return result
 
     def save(self, path: str | PathLike[str]) -> None:
+        """Write all the maps to one `.otmap` file at `path`."""
         write_tensors(path, self.state_dict(), self.header())
 
     def header(self) -> dict[str, Any]:
+        """What the file holds besides its tensors."""
         return {
             **MAP_FORMAT,
             "dim": self.dim,

@@ -20,17 +20,21 @@ def couple(
     cost: Any = None,
     batched: bool | None = None,
 ) -> Any:
-    """The `Coupling` of least cost |x - y|^2 / 2 between two point sets.
+    """The `Coupling` P that minimises `sum P_ij |x_i - y_j|^2 / 2` between two point sets.
 
     Args:
-        x, y: Points, one a row, of any trailing shape: arrays, lists, data frames or tensors.
-        a, b: Their weights, equal by default. Each side is scaled to total mass 1.
+        x: Source points, one a row, of any trailing shape: an array, list, data frame or tensor.
+        y: Target points, likewise.
+        a: The weights of `x`, equal by default. They are scaled to total mass 1.
+        b: The weights of `y`, likewise.
         solver: A name, a spec such as `"sinkhorn[epsilon=0.01]"`, or an instance.
         cost: A matrix of any costs, in place of `x` and `y`.
         batched: The first axis counts separate problems. The result is a list of their plans.
 
-    >>> couple([[0.0], [1.0]], [[3.0], [2.0]]).cost
-    2.0
+    Examples:
+        >>> import otmap
+        >>> otmap.couple([[0.0], [1.0]], [[3.0], [2.0]]).cost
+        2.0
     """
     given = x is not None, y is not None, cost is not None
     require(given in [(True, True, False), (False, False, True)], "Give x and y, or else cost.")

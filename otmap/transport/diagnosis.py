@@ -7,11 +7,27 @@ from typing import Any, Self
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """Energy distances to the target, measures of optimality, and what they come to.
+    """Energy distances to the target, measures of optimality, and the verdict on them.
 
-    `noise_floor` is the distance that two samples of one distribution stay under 19 times in 20.
-    `spread_ratio` is the mapped points' spread over the target's. `monge_gap` and `twist` are 0
-    for an optimal map. For a conditional map each is a mean, and `by_condition` has the parts.
+    Attributes:
+        points: The number of points that were compared.
+        energy_distance: The distance from the mapped points to the target.
+        noise_floor: The distance that two samples of one distribution stay under 19 times in 20.
+        identity: The distance with no map.
+        gaussian: The distance with the Gaussian map.
+        spread_ratio: The mapped points' spread over the target's.
+        monge_gap: The relative cost that a better pairing would save; 0 for an optimal map.
+        twist: The share of the mean Jacobian that rotates or reflects; 0 for an optimal map.
+        flags: The faults found, such as "mixing", "unshared", "mismatch", "spread", "marginal"
+            and "not-optimal".
+        verdict: The conclusion and advice, in words.
+        by_condition: Each condition's figures, of which those above are means.
+        ks_distance: The largest Kolmogorov-Smirnov distance of a column.
+        crossed: The share of the source that a balanced map takes into other populations.
+        shared_mass: The share that has a counterpart: all that an unbalanced map is judged on.
+        agreement_before: The share of labelled points whose nearest targets mostly have that label.
+        agreement_after: The same share after mapping.
+        metrics: The figures of the metrics that were asked for by name.
     """
 
     points: int
@@ -22,31 +38,28 @@ class Diagnosis:
     spread_ratio: float
     monge_gap: float
     twist: float
-    #: Any of "mixing", "unshared", "mismatch", "spread", "marginal" and "not-optimal".
     flags: list[str] = field(default_factory=list)
     verdict: str = ""
     by_condition: list[dict[str, Any]] = field(default_factory=list)
-    #: The largest Kolmogorov-Smirnov distance of a column.
     ks_distance: float | None = None
-    #: Of a balanced map: the share of the source that it takes into other populations.
     crossed: float | None = None
-    #: Of an unbalanced one: the share that has a counterpart, which is all that is compared.
     shared_mass: float | None = None
-    #: The shares of labelled points whose nearest targets mostly have their label.
     agreement_before: float | None = None
     agreement_after: float | None = None
-    #: The figures of the metrics that were asked for by name.
     metrics: dict[str, float] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
+        """Whether no fault was found."""
         return not self.flags
 
     def to_json(self) -> dict[str, Any]:
+        """The fields and `passed`, as plain JSON values."""
         return asdict(self) | {"passed": self.passed}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """Rebuild a diagnosis from `stored`, the result of `to_json`."""
         return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
 
     def __str__(self) -> str:

@@ -24,10 +24,20 @@ __all__ = ["export_onnx"]
 def export_onnx(
     transport: TransportMap, path: str | PathLike[str], *, inverse: bool = False, t: float = 1.0
 ) -> None:
-    """The graph takes float32 `points` (n, dim) and gives `mapped`.
+    """Write a map as an ONNX graph, which takes float32 `points` (n, dim) and gives `mapped`.
 
     A conditional map also takes float32 `condition` (n, columns), with a category as its place in
     the model's `conditions` metadata.
+
+    Args:
+        transport: The map.
+        path: The file to write.
+        inverse: Export the map from target to source.
+        t: The share of the way to move points, from 0 to 1.
+
+    Examples:
+        >>> import otmap.transport.export
+        >>> otmap.transport.export.export_onnx(otmap.load("T.otmap"), "T.onnx")  # doctest: +SKIP
     """
     if find_spec("onnx") is None or find_spec("onnxscript") is None:
         raise MissingExtraError(

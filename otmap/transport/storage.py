@@ -37,7 +37,14 @@ def describe_map(transport: TransportMap) -> dict[str, Any]:
 
 @usual_modes()
 def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Any:
-    """Read a `TransportMap`, or the `BatchMap` that `correct` saved."""
+    """Read a `TransportMap`, or the `BatchMap` that `correct` saved, from `path` onto `device`.
+
+    Examples:
+        >>> import otmap
+        >>> otmap.run("gaussian", samples=300, eval_points=64).transport.save("square.otmap")
+        >>> otmap.load("square.otmap").dim
+        2
+    """
     target = resolve_device(device)
     tensors, header = read_tensors(path, "map")
     transport = restore(tensors, header, str(path))

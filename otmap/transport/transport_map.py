@@ -29,7 +29,7 @@ from otmap.transport.results import column_like, points_like
 from otmap.transport.support import Support
 from otmap.transport.tensor_file import FORMAT_VERSION, MAP_FORMAT, write_tensors
 
-#: The share of points far outside the training data that earns a warning.
+#: The share of points far outside the training data above which a warning is given.
 OUTSIDE_SHARE = 0.05
 #: A point is unshared if the network has less than this influence on its move.
 _UNSHARED = 0.5
@@ -42,12 +42,25 @@ class TransportMap(nn.Module):
     NumPy in gives NumPy out. A tensor gives a tensor on its device, with gradients for the
     points; the map's own weights are frozen. A data frame or xarray object keeps its type and all
     its columns, and those that the map was fitted on are found by name and moved.
+
+    Attributes:
+        dim: The number of transported columns.
+        columns: Their names, if they had any.
+        diagnosis: How the map did on the points that `fit` held out, or None.
+        provenance: The choices with which the map was fitted.
+        reading: How the command that fitted the map read its files.
+        info: A record of how the map was made, in JSON values. Changing it changes nothing else.
+        format_version: The version of the file that the map was read from.
+
+    Examples:
+        >>> import numpy as np, otmap
+        >>> x = np.random.default_rng(0).normal(size=(300, 2))
+        >>> otmap.fit(x, x + 3, "gaussian")([[0, 0]]).round().tolist()
+        [[3.0, 3.0]]
     """
 
-    #: How the map did on the points that `fit` held out, or None if it was not diagnosed.
     diagnosis: Diagnosis | None = None
     provenance: Provenance
-    #: How the command that fitted the map read its files.
     reading: dict[str, Any]
 
     def __init__(
@@ -63,11 +76,8 @@ class TransportMap(nn.Module):
         self.coordinates = coordinates
         self.conditions = conditions
         self.dim = model.network.dim
-        #: The names of the transported columns, if they had any.
         self.columns = None if columns is None else list(columns)
-        #: A record of how the map was made, in plain JSON values. Changing it changes nothing else.
         self.info = info or {}
-        #: That of the file which the map was read from.
         self.format_version = FORMAT_VERSION
         self._read_record()
         self.source_support = Support(self.dim)
@@ -76,14 +86,17 @@ class TransportMap(nn.Module):
 
     @property
     def condition_names(self) -> list[str]:
+        """The names of the conditions that the map takes, if any."""
         return self.conditions.names
 
     @property
     def has_inverse(self) -> bool:
+        """Whether the map can also move points from the target to the source."""
         return self.model.inverse_network is not None
 
     @property
     def unbalanced(self) -> bool:
+        """Whether the map was fitted on the shared mass only."""
         return self.provenance.unbalanced
 
     @property
@@ -103,15 +116,15 @@ class TransportMap(nn.Module):
         return pd.DataFrame(self.info.get("history", []))
 
     def forward(self, x: Any, condition: Any = None) -> Any:
-        """T(x). `condition` is one value, one for each row, or a dict or frame of them."""
+        """`T(x)`. `condition` is one value, one for each row of `x`, or a dict or frame of them."""
         return self.transport(x, condition)
 
     def inverse(self, y: Any, condition: Any = None) -> Any:
-        """The map from target to source, for a map fitted with `inverse=True`."""
+        """Move target points `y` back under `condition`, for a map fitted with `inverse=True`."""
         return self.transport(y, condition, inverse=True)
 
     def interpolate(self, x: Any, t: float = 0.5, condition: Any = None) -> Any:
-        """(1 - t) x + t T(x), in the coordinates of the cost."""
+        """`(1 - t) x + t T(x)` under `condition`, in the coordinates of the cost."""
         return self.transport(x, condition, t=t)
 
     def transport(
@@ -123,7 +136,15 @@ class TransportMap(nn.Module):
         t: float = 1.0,
         warn_outside: bool = True,
     ) -> Any:
-        """Move points the share `t` of the way, in either direction."""
+        """Move points all or some of the way, in either direction.
+
+        Args:
+            points: An array, tensor, data frame or xarray object, with one point a row.
+            condition: One value, one for each row, or a dict or frame of them.
+            inverse: Move from the target to the source.
+            t: The share of the way, from 0 to 1.
+            warn_outside: Warn if over 5% of the points lie far outside the training data.
+        """
         require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
         if (table := foreign(points)) is not None:
             frame = table.frame()
@@ -148,12 +169,16 @@ class TransportMap(nn.Module):
         """From 0 to 1: how much of each point's population has a counterpart in the other sample.
 
         A point unlike any that was fitted has 0. A balanced map gives every other point 1.
+        The arguments are those of `transport`.
         """
         return column_like(points, self._shared(points, condition, inverse)[:, 0], "shared_mass")
 
     @fork_safe()
     def unshared(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:
-        """Which points have no counterpart, and so only move as their neighbours do."""
+        """Which points have no counterpart, and so only move as their neighbours do.
+
+        The arguments are those of `transport`.
+        """
         return column_like(
             points, self._shared(points, condition, inverse)[:, 1] < _UNSHARED, "unshared"
         )
@@ -163,7 +188,7 @@ class TransportMap(nn.Module):
     def moved_with_shared_mass(
         self, points: np.ndarray, condition: Any = None, inverse: bool = False, t: float = 1.0
     ) -> np.ndarray:
-        """`transport`, `shared_mass` and `unshared` side by side, for the price of the first."""
+        """The columns of `transport`, `shared_mass` and `unshared`, with the first's arguments."""
         require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
         values, _, encoded = self._read(points, condition, inverse)
         shared = values.new_ones(len(values), 2)
@@ -172,12 +197,12 @@ class TransportMap(nn.Module):
 
     @fork_safe()
     def outside(self, points: Any, inverse: bool = False) -> np.ndarray:
-        """Which rows lie far outside the data that the map was trained on."""
+        """Which `points` lie far outside the training source, or with `inverse` the target."""
         return self._outside(self.read_points(points)[0], inverse).cpu().numpy()
 
     @fork_safe()
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a `.otmap` file, whole or not at all."""
+        """Write a `.otmap` file at `path`, whole or not at all."""
         write_tensors(path, self.state_dict(), self.header())
 
     def header(self) -> dict[str, Any]:
@@ -203,7 +228,7 @@ class TransportMap(nn.Module):
         }
 
     def read_points(self, points: Any, label: str = "input") -> tuple[Tensor, list[Any]]:
-        """The checked `(n, dim)` values, and a frame's labels of the columns they came from."""
+        """The checked `(n, dim)` values of `points`, and their columns. Errors say `label`."""
         labels: list[Any] = []
         points = as_pandas(points)
         if isinstance(points, pd.DataFrame):

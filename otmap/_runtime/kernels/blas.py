@@ -9,7 +9,10 @@ binding.add_symbol("otmap_sgemm", get_cython_function_address("scipy.linalg.cyth
 
 @intrinsic
 def product(typing, out, keep, a, turn_a, b, turn_b):  # type: ignore[no-untyped-def]
-    """out = keep * out + a @ b by SciPy's BLAS, each factor transposed if it is to be turned."""
+    """Inside a kernel, set `out = keep * out + a @ b`, for C-contiguous float32 matrices.
+
+    Call it as `product(out, keep, a, turn_a, b, turn_b)`; each `turn` transposes its factor.
+    """
 
     def generate(context, builder, signature, values):  # type: ignore[no-untyped-def]
         from numba.core import cgutils

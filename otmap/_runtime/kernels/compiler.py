@@ -29,7 +29,12 @@ _PRIVATE_PARTS = {
 
 @cache
 def can_compile() -> bool:
-    """Whether compiled kernels can run. If not, their callers take a plain, slower way."""
+    """Whether compiled kernels can run. If not, their callers take a plain, slower way.
+
+    Examples:
+        >>> from otmap.toolkit import can_compile
+        >>> method = "kernel" if can_compile() else "numpy"
+    """
     try:
         for module, names in _PRIVATE_PARTS.items():
             attrgetter(*names)(import_module(f"numba.core.{module}"))
@@ -39,7 +44,12 @@ def can_compile() -> bool:
 
 
 def kernel(function: Callable[..., Any], **more: Any) -> Any:
-    """Compile a function that allocates nothing, and cache it if there is a place to."""
+    """Compile and cache a `function` that allocates nothing. `more` are options of `numba.njit`.
+
+    Examples:
+        >>> from otmap.toolkit import kernel
+        >>> square = kernel(lambda x: x * x)  # compiled at its first call
+    """
     options = {"nogil": True, "error_model": "numpy"} | more
     if not can_compile():
         return njit(**options)(function)
@@ -86,12 +96,22 @@ class _OptionalCache:
 
 
 def loose_kernel(function: Callable[..., Any], **more: Any) -> Any:
-    """A kernel whose sums may be reordered, so that they vectorise."""
+    """`kernel(function, **more)`, with sums that may be reordered so that they vectorise.
+
+    Examples:
+        >>> from otmap.toolkit import loose_kernel
+        >>> total = loose_kernel(lambda x: x.sum())
+    """
     return kernel(function, fastmath={"reassoc", "contract", "nsz"}, **more)
 
 
 def inner_kernel(function: Callable[..., Any]) -> Any:
-    """A loose kernel that only kernels may call, which spares compiling a wrapper for Python."""
+    """`loose_kernel(function)` that only kernels may call, which spares a wrapper for Python.
+
+    Examples:
+        >>> from otmap.toolkit import inner_kernel
+        >>> square = inner_kernel(lambda x: x * x)
+    """
     return loose_kernel(function, no_cpython_wrapper=True)
 
 

@@ -48,15 +48,21 @@ _ORIENTATIONS = {
 
 @dataclass(frozen=True)
 class Picture:
-    """Upright pixels, uint8 or uint16: `color` is (height, width, 1 or 3)."""
+    """An upright image of 8 or 16 bits a channel.
+
+    Attributes:
+        color: The pixels, uint8 or uint16, of shape (height, width, 1 or 3).
+        alpha: Their opacity, of shape (height, width), or None.
+        metadata: EXIF, resolution and colour profile, as arguments of Pillow's `save`.
+    """
 
     color: np.ndarray
     alpha: np.ndarray | None = None
-    #: EXIF, resolution and colour profile, as arguments of Pillow's `save`.
     metadata: dict[str, Any] = field(default_factory=dict)
 
     @property
     def white(self) -> int:
+        """The highest level: 255 or 65,535."""
         return int(np.iinfo(self.color.dtype).max)
 
 
@@ -84,7 +90,13 @@ def check_image_output(path: str | PathLike[str], picture: Picture) -> None:
 
 
 def read_image(path: str | PathLike[str]) -> Picture:
-    """An 8-bit image with a colour profile is converted to sRGB; a 16-bit one keeps its profile."""
+    """Read the image at `path`. 8 bits are converted to sRGB; 16 bits keep their colour profile.
+
+    Examples:
+        >>> import otmap.color, PIL.Image
+        >>> PIL.Image.new("RGB", (4, 2)).save("small.png")
+        >>> picture = otmap.color.read_image("small.png")
+    """
     if not (path := Path(path)).is_file():
         raise FileError(f"There is no image at {path}. Check the path.")
     formats = [kind for kind in dict.fromkeys(_formats().values()) if kind in Image.OPEN]
@@ -124,6 +136,12 @@ def _require_library(path: object, brand: str) -> None:
 
 
 def write_image(path: str | PathLike[str], picture: Picture) -> None:
+    """Write `picture` to `path`, in the format that the suffix names.
+
+    Examples:
+        >>> import numpy as np, otmap.color
+        >>> otmap.color.write_image("black.png", otmap.color.Picture(np.zeros((2, 4, 3), "uint8")))
+    """
     check_image_output(path, picture)
     kind, pixels = _formats()[Path(path).suffix.lower()], picture.color
     if picture.alpha is not None and kind in _WITH_ALPHA:

@@ -20,7 +20,18 @@ def check_output(
     overwrite_input: bool = False,
     kind: Kind | None = None,
 ) -> None:
-    """Refuse, before any long work, an output that cannot or should not be written."""
+    """Refuse, before any long work, an output that cannot or should not be written.
+
+    Args:
+        path: The output.
+        inputs: Files that it must not replace.
+        overwrite_input: Allow it to replace them all the same.
+        kind: What it is, such as "map" or "table". It may not replace a file of another kind.
+
+    Examples:
+        >>> import otmap.io
+        >>> otmap.io.check_output("new.otmap", inputs=["source.csv"], kind="map")
+    """
     path = Path(path)
     try:
         _check_place(path)
@@ -44,6 +55,11 @@ def atomic_output(
     """Yield a temporary file with the same suffix, which replaces `path` if the block succeeds.
 
     `check` opens the finished file. If it raises, nothing is replaced, and `source` is named.
+
+    Examples:
+        >>> import otmap.io
+        >>> with otmap.io.atomic_output("note.txt") as temporary:
+        ...     _ = temporary.write_text("whole or not at all")
     """
     path = Path(path)
     temporary = None

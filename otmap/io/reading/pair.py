@@ -21,6 +21,23 @@ from otmap.io.tables.table import listed, no_value
 
 @dataclass
 class FileSamples:
+    """The two samples that `read_pair` read.
+
+    Attributes:
+        x: The source's points, one a row.
+        y: The target's points.
+        columns: The names of their columns, if they have any.
+        source_weights: The source's weights, if a column was chosen for them.
+        target_weights: The target's weights.
+        source_condition: The source's conditions, if columns were chosen for them.
+        target_condition: The target's conditions.
+        notes: Remarks for the user.
+        reading: How the files were read, for a map to store.
+        source_labels: The source's labels, if a column was chosen for them.
+        target_labels: The target's labels.
+        instrument: The kind of cytometer that wrote the source, if one did.
+    """
+
     x: np.ndarray
     y: np.ndarray
     columns: list[str] | None
@@ -32,13 +49,18 @@ class FileSamples:
     reading: dict[str, Any] = field(default_factory=dict)
     source_labels: np.ndarray | None = None
     target_labels: np.ndarray | None = None
-    #: The kind of cytometer that wrote the source, if one did.
     instrument: str = ""
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """The columns of an existing map, and the `FileSamples.reading` that it stored."""
+    """What `read_pair` needs to find the columns of an existing map.
+
+    Attributes:
+        columns: The map's `columns`.
+        dim: The map's `dim`.
+        reading: The `FileSamples.reading` that it stored.
+    """
 
     columns: list[str] | None
     dim: int
@@ -53,7 +75,21 @@ def read_pair(
     seed: int = 0,
     fitted: Fitted | None = None,
 ) -> FileSamples:
-    """Read two samples with matching columns. With `fitted`, the columns are that map's."""
+    """Read two samples with matching columns.
+
+    Args:
+        source: The source's file, or the one file that `selection.group` splits.
+        target: The target's file.
+        options: How to read the files.
+        selection: Which columns and rows to take.
+        seed: The seed for subsampling rows.
+        fitted: An existing map, whose columns to take.
+
+    Examples:
+        >>> import numpy as np, otmap.io
+        >>> np.save("x.npy", np.random.default_rng(0).normal(size=(50, 2)))
+        >>> samples = otmap.io.read_pair("x.npy", "x.npy")
+    """
     options, selection = options or ReadOptions(), selection or Selection()
     require(
         (target is None) != (selection.group is None),

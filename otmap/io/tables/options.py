@@ -11,7 +11,26 @@ STORED = ("layer", "obsm", "key", "sheet", "key_added")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a file does not say about itself. None means: work it out."""
+    """How to read a file. What is None is worked out from the file.
+
+    Attributes:
+        delimiter: The character between the cells of a text file.
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of a text file.
+        header: Whether the first row holds names.
+        skip_rows: Rows to skip at the top.
+        sheet: The sheet of an Excel workbook.
+        key: The array to read from a file that holds several.
+        layer: The AnnData layer to read in place of X.
+        obsm: The AnnData embedding to read in place of X.
+        compensate: Undo an FCS file's spillover with its own matrix.
+        markers: Pair the channels of FCS files by marker.
+        key_added: In AnnData, write the result under this new key, beside the matrix that was read.
+
+    Examples:
+        >>> import otmap.io
+        >>> options = otmap.io.ReadOptions(delimiter=";", decimal=",")
+    """
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -22,10 +41,8 @@ class ReadOptions:
     key: str | None = None
     layer: str | None = None
     obsm: str | None = None
-    #: Undo an FCS file's spillover with its own matrix, and pair its channels by marker.
     compensate: bool = True
     markers: bool = True
-    #: In AnnData, write the result under this new key, beside the matrix that was read.
     key_added: str | None = None
 
     def __post_init__(self) -> None:
@@ -47,7 +64,24 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Selection:
-    """Which columns and rows make the two samples. A column is a name, a position or a pattern."""
+    """Which columns and rows make the two samples. A column is a name, a position or a pattern.
+
+    Attributes:
+        columns: The columns to transport. By default they are chosen from the data.
+        ignore: Columns to leave alone.
+        weights: The column of the rows' weights.
+        condition: The columns that the map is conditional on.
+        group: The column that splits one file into the two samples.
+        from_group: Its value in the source's rows.
+        to_group: Its value in the target's rows. By default the target is all the other rows.
+        drop_missing: Drop rows with missing values, instead of raising an error.
+        max_rows: The most rows a side to keep, drawn at random.
+        labels: The column that names each row's population.
+
+    Examples:
+        >>> import otmap.io
+        >>> selection = otmap.io.Selection(group="batch", from_group="day2", to_group="day1")
+    """
 
     columns: tuple[str, ...] | list[str] | None = None
     ignore: tuple[str, ...] | list[str] = ()
