@@ -29,7 +29,7 @@ class Score:
 
     value: float
     error: float
-    #: Each held-out point's part in the error. Without them, no two scores tie.
+    #: Each held-out point's contribution to the error. Without them, no two scores tie.
     deviations: Tensor | None = field(default=None, compare=False, repr=False)
 
     def error_against(self, other: "Score") -> float:

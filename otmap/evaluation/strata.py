@@ -1,4 +1,4 @@
-"""Take the chance shares of populations in a held-out part out of its means."""
+"""Stratify held-out means, so that chance differences in population shares cancel."""
 
 from dataclasses import dataclass, replace
 

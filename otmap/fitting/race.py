@@ -20,9 +20,9 @@ _PACE_CHECKS = 2
 
 @dataclass
 class Lane:
-    """One candidate's checks on one fold. Its `rivals` must have started before it."""
+    """One candidate's checks on one fold. Its `competitors` must have started before it."""
 
-    rivals: Sequence["Lane"] = ()
+    competitors: Sequence["Lane"] = ()
     _checks: Sequence[Check] = ()
     _closed: bool = False
     _changed: threading.Condition = field(default_factory=threading.Condition)
@@ -38,7 +38,7 @@ class Lane:
             self._changed.notify_all()
 
     def is_beaten(self) -> bool:
-        """Whether it would end behind where a rival already is, even if it kept up its pace."""
+        """Whether its final score, at its present rate, would trail a competitor's current one."""
         checks = self._checks
         if len(checks) <= _PACE_CHECKS or (progress := checks[-1].progress) < _LEAST_PROGRESS:
             return False
@@ -46,9 +46,11 @@ class Lane:
         if own.deviations is None:  # too few points for two scores to be told apart
             return False
         pace = (lowest_check(earlier).score.value - own.value) / (progress - earlier[-1].progress)
-        hope = own.value - pace * (1 - progress)
-        leads = (lowest_check(found).score for r in self.rivals if (found := r._up_to(progress)))
-        return any(hope - lead.value > MARGIN * own.error_against(lead) for lead in leads)
+        projected = own.value - pace * (1 - progress)
+        leads = (
+            lowest_check(found).score for r in self.competitors if (found := r._up_to(progress))
+        )
+        return any(projected - lead.value > MARGIN * own.error_against(lead) for lead in leads)
 
     def _up_to(self, progress: float) -> Sequence[Check]:
         def behind() -> int:

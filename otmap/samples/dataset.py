@@ -210,7 +210,9 @@ def _points(sample: Sample, names: list[str] | None) -> Tensor:
             f"The {sample.label} has shape {tuple(values.shape)}. It must be a table of numbers "
             "with one point a row."
         )
-    check_limit("Dimensions", values.shape[1], MAX_DIMENSIONS, "Reduce them first, by PCA say.")
+    check_limit(
+        "Dimensions", values.shape[1], MAX_DIMENSIONS, "Reduce them first, for example by PCA."
+    )
     if names is not None and len(names) != values.shape[1]:
         raise DataError(
             f"The {sample.label} has {values.shape[1]} dimensions, but {len(names)} columns are "

@@ -43,14 +43,14 @@ class Matchings:
         return result[0]
 
 
-class _Deck:
-    """One sample, dealt in shuffled passes, so that every point is used equally often."""
+class _Sampler:
+    """One sample, drawn in shuffled passes, so that every point is used equally often."""
 
     def __init__(self, points: Tensor, weights: Tensor, key: tuple[int, ...]) -> None:
         self._points, self._weights, self._key = points, weights.numpy(), key
         self._shuffle: tuple[int, Tensor] | None = None
 
-    def deal(self, number: int, size: int) -> Tensor:
+    def draw(self, number: int, size: int) -> Tensor:
         epoch, place = divmod(number, len(self._points) // size)
         if self._shuffle is None or self._shuffle[0] != epoch:
             order = weighted_order(self._weights, np.random.default_rng([*self._key, epoch]))
@@ -58,18 +58,18 @@ class _Deck:
         return self._points[self._shuffle[1][place * size : (place + 1) * size]]
 
 
-class _SeparateDecks:
+class _IndependentSampler:
     """Source and target points, drawn independently."""
 
     def __init__(self, pair: Pair, host: Pair, seed: int, index: int) -> None:
-        self._source = _Deck(pair.x, host.a, (seed, 1, index))
-        self._target = _Deck(pair.y, host.b, (seed, 2, index))
+        self._source = _Sampler(pair.x, host.a, (seed, 1, index))
+        self._target = _Sampler(pair.y, host.b, (seed, 2, index))
 
-    def deal(self, number: int, size: int) -> tuple[Tensor, Tensor]:
-        return self._source.deal(number, size), self._target.deal(number, size)
+    def draw(self, number: int, size: int) -> tuple[Tensor, Tensor]:
+        return self._source.draw(number, size), self._target.draw(number, size)
 
 
-class _MatchedDecks:
+class _MatchedSampler:
     """Each source point with its partner under an optimal plan between two random blocks.
 
     Each side is still a fair sample. But the two now err alike, so the noise of a loss that
@@ -94,7 +94,7 @@ class _MatchedDecks:
         self._matched: dict[int, np.ndarray] = {}
         self._visit: tuple[int, Tensor, Tensor] | None = None
 
-    def deal(self, number: int, size: int) -> tuple[Tensor, Tensor]:
+    def draw(self, number: int, size: int) -> tuple[Tensor, Tensor]:
         blocks = min(-(-self._length // _BLOCK), self._length // size)
         visit, place = divmod(number, self._length // blocks // size)
         epoch, block = divmod(visit, blocks)
@@ -103,8 +103,8 @@ class _MatchedDecks:
             order = np.random.default_rng([*self._key, 1, visit]).permutation(rows.shape[1])
             source, target = torch.from_numpy(rows[:, order]).to(self._pair.x.device)
             self._visit = visit, self._pair.x[source], self._pair.y[target]
-        dealt = slice(place * size, (place + 1) * size)
-        return self._visit[1][dealt].clone(), self._visit[2][dealt].clone()
+        drawn = slice(place * size, (place + 1) * size)
+        return self._visit[1][drawn].clone(), self._visit[2][drawn].clone()
 
     def _block(self, matching: int, block: int, blocks: int) -> np.ndarray:
         """The row numbers of a block's source points, above those of their partners."""
@@ -156,11 +156,11 @@ class BatchStream:
         workers: Workers | None = None,
     ) -> None:
         self._pairs, self._batch_size, self._seed = pairs, batch_size, seed
-        self._decks = [
-            _MatchedDecks(pair, host, seed, index, matcher, shared, workers or Workers(1))
+        self._samplers = [
+            _MatchedSampler(pair, host, seed, index, matcher, shared, workers or Workers(1))
             # A batch that holds most of a side has little noise left to cancel.
             if matcher is not None and min(len(pair.x), len(pair.y)) >= 2 * batch_size
-            else _SeparateDecks(pair, host, seed, index)
+            else _IndependentSampler(pair, host, seed, index)
             for index, (pair, host) in enumerate(zip(pairs, host_pairs, strict=True))
         ]
 
@@ -172,7 +172,7 @@ class BatchStream:
             ]
         pair = self._pairs[index]
         size = min(self._batch_size, len(pair.x), len(pair.y))
-        return Batch(*self._decks[index].deal(turn, size), pair.condition_rows(size))
+        return Batch(*self._samplers[index].draw(turn, size), pair.condition_rows(size))
 
 
 class FreshStream:

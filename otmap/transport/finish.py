@@ -80,7 +80,7 @@ class SharedMass(_Stored):
     shared: Tensor
     trusted: Tensor
     means: Tensor
-    #: The components' mean moves, and their influence on a neighbour's, by its name in the file.
+    #: The components' mean moves, and their weights in a point's move, which files store as `say`.
     moves: Tensor
     say: Tensor
 

@@ -40,7 +40,7 @@ def _swap(typing, flag, new):  # type: ignore[no-untyped-def]
 
 
 @kernel
-def _dawdle(state: float) -> float:
+def _spin(state: float) -> float:
     """A chain of roots is slow, and leaves most of the core to a sibling hardware thread."""
     return np.sqrt(state + 3.0)
 
@@ -58,7 +58,7 @@ def await_turn(turn: np.ndarray) -> None:
     for _ in range(_LOOKS_FOR_TURN):
         if state < 0 or not (_read(turn) or _swap(turn, 1)):
             return
-        state = _dawdle(state)
+        state = _spin(state)
 
 
 def await_count(counter: np.ndarray, goal: int, turn: np.ndarray) -> None:
@@ -75,4 +75,4 @@ def _await_count(counter: np.ndarray, goal: int, turn: np.ndarray) -> None:
         if state < 0 or _read(counter) >= goal:
             await_turn(turn)
             return
-        state = _dawdle(state)
+        state = _spin(state)

@@ -106,7 +106,7 @@ def _markers(channels: list[str], descriptions: list[str]) -> list[str]:
     keys = list(map(marker_key, markers))
     for j, (channel, key) in enumerate(zip(channels, keys, strict=True)):
         if key and keys.count(key) > 1:
-            twins = [name for name, other in zip(channels, keys, strict=True) if other == key]
-            if [name for name in twins if not name.endswith(("-H", "-W"))] != [channel]:
+            same_marker = [name for name, other in zip(channels, keys, strict=True) if other == key]
+            if [name for name in same_marker if not name.endswith(("-H", "-W"))] != [channel]:
                 markers[j] += f" ({channel})"
     return markers

@@ -38,7 +38,7 @@ def semidual_gradients(
 ) -> tuple[float, np.ndarray]:
     """The first `twice` targets are also searched from their anchors."""
     (n, dim), f, g = y.shape, network.weights, guesser.weights
-    slots = {"source": n, "peak": n, "along": n, "rivals": twice}
+    slots = {"source": n, "peak": n, "along": n, "restarts": twice}
     traces = tuple(trace_for(f, rows, slot) for slot, rows in slots.items())
     lines, gradient = np.empty((6, n), F), np.empty(network.size + guesser.size, F)
     loss = _loss(
@@ -71,7 +71,7 @@ def _loss(
     refine: int,
     weight: F,
     room: np.ndarray,
-    rival_room: np.ndarray,
+    restart_room: np.ndarray,
     lines: np.ndarray,
     columns: np.ndarray,
     scores: np.ndarray,
@@ -79,10 +79,10 @@ def _loss(
     turn: np.ndarray,
 ) -> float:
     """From `room` on, the arguments are scratch space. `columns` are `lines` stood on end."""
-    sourced, peaked, along, rivals = traces
+    sourced, peaked, along, restarts = traces
     peak, x, y, guess, image, anchor = room[0], room[4], room[5], room[6], room[7], room[8]
     reached, slopes, pulls, spare = room[9], room[10], room[11], room[12]
-    at_source, at_peak, ones, twice = lines[2], lines[3], columns[4], rival_room.shape[1]
+    at_source, at_peak, ones, twice = lines[2], lines[3], columns[4], restart_room.shape[1]
     yield_turn(turn)
     pack(packing, f)
     pack(guess_packing, g)
@@ -96,10 +96,10 @@ def _loss(
     climb(f, peaked, y, guess, condition, box, refine, ones, at_peak, room[:4])
     if twice:
         own, given, few, values = y[:twice], condition[:twice], ones[:twice], lines[5, :twice]
-        climb(f, rivals, own, anchor[:twice], given, box, refine, few, values, rival_room)
-        potential(f, rivals, peak[:twice], given, few, at_peak[:twice], spare[:twice])
-        potential(f, rivals, rival_room[0], given, few, values, spare[:twice])
-        _keep_higher(own, peak, at_peak, rival_room[0], values)
+        climb(f, restarts, own, anchor[:twice], given, box, refine, few, values, restart_room)
+        potential(f, restarts, peak[:twice], given, few, at_peak[:twice], spare[:twice])
+        potential(f, restarts, restart_room[0], given, few, values, spare[:twice])
+        _keep_higher(own, peak, at_peak, restart_room[0], values)
     potential(f, peaked, peak, condition, ones, at_peak, reached)
     loss = _dual_value(
         y, guess, peak, reached, anchor, at_source, at_peak, best, weight, lines, slopes, pulls
@@ -126,14 +126,18 @@ def _loss(
 
 @inner_kernel
 def _keep_higher(
-    y: np.ndarray, peak: np.ndarray, at_peak: np.ndarray, rival: np.ndarray, at_rival: np.ndarray
+    y: np.ndarray,
+    peak: np.ndarray,
+    at_peak: np.ndarray,
+    restart: np.ndarray,
+    at_restart: np.ndarray,
 ) -> None:
     for i in range(len(y)):
-        lead = at_peak[i] - at_rival[i]
+        lead = at_peak[i] - at_restart[i]
         for d in range(y.shape[1]):
-            lead += (rival[i, d] - peak[i, d]) * y[i, d]
+            lead += (restart[i, d] - peak[i, d]) * y[i, d]
         for d in range(y.shape[1] if lead > 0 else 0):
-            peak[i, d] = rival[i, d]
+            peak[i, d] = restart[i, d]
 
 
 @inner_kernel

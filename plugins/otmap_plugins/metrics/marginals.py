@@ -48,7 +48,7 @@ def check_marginals(
 ) -> tuple[float, list[Fault]]:
     """The largest KS distance of a column, and the faults. `tests` is how often this is asked.
 
-    `whole` is the sample that `target` is part of: a bound that it breaks is none.
+    `whole` is the sample that `target` was drawn from. A bound that it violates is ignored.
     """
     bounds, faults, largest = natural_bounds(target), [], 0.0
     if whole is not None:

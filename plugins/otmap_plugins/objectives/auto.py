@@ -7,8 +7,8 @@ from otmap.errors import require
 
 #: Up to this dimension, plans between batches are accurate enough for DPOT to compete.
 _DPOT_DIMENSIONS = 3
-#: Points from which a convex network is too stiff to win, in those dimensions and in more. The
-#: held-out score barely sees that stiffness, so it would win by chance.
+#: Sample sizes from which a convex network underfits, in those dimensions and in more. The
+#: held-out score barely sees that bias, so it would win by chance.
 _TOO_MANY_FOR_CONVEX = (10_000, 50_000)
 
 

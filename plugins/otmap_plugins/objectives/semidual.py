@@ -15,7 +15,8 @@ from otmap_plugins.objectives.two_way import mean_square
 
 _BOX_MARGIN = 0.1
 _ANCHORS = 512
-#: In more dimensions no source point lies near a rival peak, so this share of a batch climbs there.
+#: In more dimensions no source point lies near another local maximum, so this share of a batch
+#: is searched from a second start.
 _ANCHORS_SUFFICE_UP_TO, _SEARCHED_TWICE = 32, 0.25
 #: From this many dimensions and points, the search's error is larger than the sample's.
 _LONG_SEARCH_DIMENSIONS, _LONG_SEARCH_SAMPLES = 16, 50_000

@@ -9,7 +9,7 @@ from otmap_plugins.balancers.mixture.discovery import REPEATS, fit_populations
 from otmap_plugins.balancers.mixture.gaussians import products
 from otmap_plugins.balancers.mixture.model import LEAST_OVERLAP, Classifier, PopulationModel
 
-#: Points whose densities say where the sample ends.
+#: The number of points whose densities locate the edge of the sample.
 _FRINGE_ROWS = 4096
 
 

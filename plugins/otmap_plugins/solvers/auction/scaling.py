@@ -15,7 +15,7 @@ from otmap_plugins.solvers.ordering import spatial_order
 _SHORTLIST = 16
 _COARSEST = 200
 #: A first price is what the bidder of this rank would pay.
-_RIVALS = 10
+_PRICE_RANK = 10
 #: A coarse level is solved to this share of its bidders' typical range of values.
 _COARSE_PRECISION = 0.03
 _SHRINK, _GROW = 5.0, 5.0
@@ -117,7 +117,7 @@ def _coarse_prices(x: np.ndarray, y: np.ndarray, effort: float) -> tuple[np.ndar
     coarse = _solve(few_x, few_y, None, effort)
     partners = np.empty_like(few_y)
     partners[coarse.owners] = few_y
-    reverse = open_market(y, few_x, -best_values(coarse)[1], partners, _RIVALS)
+    reverse = open_market(y, few_x, -best_values(coarse)[1], partners, _PRICE_RANK)
     choices, _ = best_values(reverse)
     # Where bidders are sparse the top offer is unsure, so go below it: one bid cures a low price,
     # but a high one lasts until every other price has risen.

@@ -39,7 +39,7 @@ class Basis:
         return int(np.maximum(self.tree.flow[self._at_root()], 0).sum())
 
     def press(self, amounts: np.ndarray) -> None:
-        """Make sinks with a surplus dearer by their amounts, and those that lack mass cheaper."""
+        """Raise prices of sinks with a surplus by their amounts, and lower them for a deficit."""
         nodes = self._at_root()
         own = amounts[nodes - self._sources]
         self.tree.step[nodes] += np.where(self.tree.flow[nodes] >= 0, own, -own)

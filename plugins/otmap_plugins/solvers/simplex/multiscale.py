@@ -15,7 +15,7 @@ from otmap_plugins.solvers.simplex.search import MatrixSearch, Search
 
 _CELL, _COARSEST = 4, 60
 #: A first price is what the buyer of this rank would pay.
-_RIVALS = 2
+_PRICE_RANK = 2
 #: Nested cells pay from this many points for each dimension.
 _NESTED_POINTS = 6000
 
@@ -90,7 +90,7 @@ def _start(x: np.ndarray, y: np.ndarray, masses: Masses, report: Report) -> Star
     if both:
         partners = np.zeros(len(few_x), int)
         partners[coarse.plan.rows] = _CELL * coarse.plan.columns
-        offers = search_for(y, few_x)(-coarse.values, _RIVALS, partners)
+        offers = search_for(y, few_x)(-coarse.values, _PRICE_RANK, partners)
         prices, buyers = -offers.values[:, -1], offers.others[:, 0]
     cells = np.arange(n) // _CELL, np.arange(m) // _CELL if both else None
     plan = shared_out(coarse.plan, masses.a, masses.b, *cells)

@@ -9,7 +9,8 @@ from otmap_plugins.solvers.simplex.tree import BLOCKS, WASTE, Tree, pivot, refre
 
 #: Work between two returns to Python, where Ctrl-C is heard.
 _SPELL = 30_000_000
-#: The dearer the pivots, the more arcs are compared for each: these, and so many a step of a cycle.
+#: Expensive pivots justify comparing more arcs for each: a minimum, and a number for each step
+#: of a cycle.
 _LEAST_WINDOW, _PACE = 32, 0.6
 #: A reduced cost within this share of its terms may be rounding.
 _NOISE = 2e-14
