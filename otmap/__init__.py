@@ -58,43 +58,4 @@ if TYPE_CHECKING:
     from otmap.transport.storage import load as load
     from otmap.transport.transport_map import TransportMap as TransportMap
 else:
-    __getattr__, __dir__, __all__ = lazy_exports(
-        __name__,
-        {
-            ".correction.objects": ["correct"],
-            ".transport.batch_map": ["BatchMap"],
-            ".transport.coupling": ["couple"],
-            ".errors": ["DataError", "OtmapError", "OtmapWarning", "SpecError"],
-            ".evaluation.evaluate": ["evaluate"],
-            ".interfaces.batch": ["Batch", "Pair", "Plan"],
-            ".interfaces.balancer": [
-                "Balance",
-                "Balancer",
-                "BalanceSettings",
-                "Mixture",
-                "Population",
-                "TwoSamples",
-            ],
-            ".interfaces.corrector": [
-                "Cells",
-                "Correction",
-                "CorrectionSettings",
-                "Corrector",
-                "Experiment",
-                "FitRequest",
-            ],
-            ".interfaces.metric": ["Case", "Evidence", "Flag", "Measurement", "Metric", "Remedies"],
-            ".interfaces.map": ["Affine", "Map"],
-            ".interfaces.objective": ["Candidate", "Estimator", "Learner", "Objective"],
-            ".interfaces.problem": ["Problem"],
-            ".interfaces.recipe": ["Recipe", "Task"],
-            ".interfaces.solver": ["Coupling", "CouplingSolver"],
-            ".registry": ["Component", "Spec", "hookimpl"],
-            ".fitting.runs": ["run"],
-            ".suites.compare": ["compare", "load_comparison"],
-            ".fitting.fit": ["fit"],
-            ".transport.diagnosis": ["Diagnosis"],
-            ".transport.storage": ["load"],
-            ".transport.transport_map": ["TransportMap"],
-        },
-    )
+    __getattr__, __dir__, __all__ = lazy_exports(__name__)

@@ -10,11 +10,15 @@ if TYPE_CHECKING:
     from otmap._runtime.devices import single_threaded_kernels as single_threaded_kernels
     from otmap._runtime.host import imported as imported
     from otmap._runtime.host import pot as pot
+    from otmap._runtime.kernels.blas import matrix_at as matrix_at
     from otmap._runtime.kernels.blas import product as product
     from otmap._runtime.kernels.compiler import can_compile as can_compile
     from otmap._runtime.kernels.compiler import inner_kernel as inner_kernel
     from otmap._runtime.kernels.compiler import kernel as kernel
     from otmap._runtime.kernels.compiler import loose_kernel as loose_kernel
+    from otmap._runtime.kernels.waiting import TURN as TURN
+    from otmap._runtime.kernels.waiting import await_turn as await_turn
+    from otmap._runtime.kernels.waiting import yield_turn as yield_turn
     from otmap._runtime.limits import MAX_DIMENSIONS as MAX_DIMENSIONS
     from otmap._runtime.progress import ProgressBar as ProgressBar
     from otmap._runtime.randomness import generator as generator
@@ -33,31 +37,5 @@ if TYPE_CHECKING:
     from otmap.samples.knots import matching_knots as matching_knots
     from otmap.samples.resampling import weighted_order as weighted_order
 else:
-    __getattr__, __dir__, __all__ = lazy_exports(
-        __name__,
-        {
-            "otmap._runtime.cache": ["cache_folder"],
-            "otmap._runtime.cores": ["usable_cores"],
-            "otmap.evaluation.conjugate": ["conjugate_point"],
-            "otmap.evaluation.distances": ["energy_distance", "energy_test", "sliced_w2"],
-            "otmap.evaluation.optimality": ["monge_gap", "twist"],
-            "otmap.samples.bounds": ["is_spike", "natural_bounds", "spikes"],
-            "otmap._runtime.devices": ["single_threaded_kernels"],
-            "otmap.interfaces.clouds": ["check_memory"],
-            "otmap._runtime.kernels.blas": ["matrix_at", "product"],
-            "otmap._runtime.kernels.compiler": [
-                "can_compile",
-                "inner_kernel",
-                "kernel",
-                "loose_kernel",
-            ],
-            "otmap._runtime.kernels.waiting": ["TURN", "await_turn", "yield_turn"],
-            "otmap._runtime.limits": ["MAX_DIMENSIONS"],
-            "otmap._runtime.host": ["imported", "pot"],
-            "otmap._runtime.progress": ["ProgressBar"],
-            "otmap.samples.knots": ["broken_line", "by_condition", "matching_knots"],
-            "otmap.samples.resampling": ["weighted_order"],
-            "otmap._runtime.randomness": ["generator"],
-        },
-        unlisted=["TURN", "await_turn", "matrix_at", "yield_turn"],
-    )
+    _RETIRED = ["TURN", "await_turn", "matrix_at", "yield_turn"]
+    __getattr__, __dir__, __all__ = lazy_exports(__name__, unlisted=_RETIRED)

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from dataclasses import dataclass
@@ -11,12 +12,19 @@ from otmap.cli import main
 
 # Without this, anndata refuses to write the strings of pandas 3.
 os.environ["ANNDATA_ALLOW_WRITE_NULLABLE_STRINGS"] = "1"
-# For pytest's workers, which start later: an idle thread that spins takes another worker's core.
+# For pytest's workers, which start later and fill the cores. Tests of threads ask for their own.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("POT_BACKEND_DISABLE_JAX", "1")
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 settings.register_profile("otmap", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("otmap")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' objects, which it would sweep again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

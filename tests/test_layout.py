@@ -18,6 +18,11 @@ def test_the_page_lists_exactly_the_public_names():
         getattr(import_module(module), name)
 
 
+def test_the_reference_has_every_public_object():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.M)
+    assert {name.rpartition(".")[2] for name in PUBLIC} <= {n.rpartition(".")[2] for n in listed}
+
+
 def test_the_example_plugin_imports_only_public_names():
     text = "".join(path.read_text() for path in (ROOT / "plugins" / "example").rglob("*.py"))
     lines = re.findall(r"^from (otmap[\w.]*) import (.*)", text, re.M)

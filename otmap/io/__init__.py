@@ -12,17 +12,9 @@ if TYPE_CHECKING:
     from otmap.io.output.atomic import check_output as check_output
     from otmap.io.reading.pair import FileSamples as FileSamples
     from otmap.io.reading.pair import Fitted as Fitted
+    from otmap.io.reading.pair import Pair as Pair
     from otmap.io.reading.pair import read_pair as read_pair
     from otmap.io.tables.options import ReadOptions as ReadOptions
     from otmap.io.tables.options import Selection as Selection
-
-__getattr__, __dir__, __all__ = lazy_exports(
-    __name__,
-    {
-        ".output.atomic": ["atomic_output", "check_output"],
-        ".mapping": ["MapReport", "map_file", "write_points"],
-        ".tables.options": ["ReadOptions", "Selection"],
-        ".reading.pair": ["FileSamples", "Fitted", "Pair", "read_pair"],
-    },
-    unlisted=["Pair"],
-)
+else:
+    __getattr__, __dir__, __all__ = lazy_exports(__name__, unlisted=["Pair"])

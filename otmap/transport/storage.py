@@ -100,7 +100,7 @@ def _build(header: dict[str, Any]) -> TransportMap:
     if "provenance" in header:
         transport.provenance = Provenance.from_json(header["provenance"])
     if not header.get("knows_spillover"):  # version 1 was fitted on uncompensated FCS values
-        transport.reading["compensate"] = False
+        transport.reading = {**transport.reading, "compensate": False}
     return transport
 
 

@@ -61,7 +61,7 @@ class TransportMap(nn.Module):
 
     diagnosis: Diagnosis | None = None
     provenance: Provenance
-    reading: dict[str, Any]
+    reading: dict[str, Any] = {}
 
     def __init__(
         self,

@@ -90,7 +90,10 @@ def test_bad_input_gives_one_message_and_no_output(command, clouds, arguments, m
 
 def test_list_shows_every_kind(command):
     listed = json.loads(command("list", "--json").out)
-    assert list(listed) == ["objectives", "maps", "solvers", "problems"]
+    assert list(listed) == [
+        *("objectives", "maps", "solvers", "problems"),
+        *("balancers", "correctors", "metrics"),
+    ]
     assert "lam=None" in command("list", "objectives", "--options").out
 
 

@@ -7,6 +7,7 @@ import ast
 import inspect
 import json
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 
@@ -19,6 +20,30 @@ def parameters(function):
         default = "" if p.default is p.empty else f"={p.default!r}" if plain else "=?"
         found.append(stars + p.name + default)
     return found
+
+
+def accepts(now, then):
+    """Whether every call that fitted the old parameters fits the new, and means the same."""
+    by_place = [each for each in then if each[0] not in "*."]
+    names = {each.lstrip("*").partition("=")[0] for each in then}
+    added = [each for each in now if each.lstrip("*").partition("=")[0] not in names]
+    return (
+        all(
+            new == old or new.startswith(f"{old}=") for new, old in zip(now, by_place, strict=False)
+        )
+        and all(any(new == old or new.startswith(f"{old}=") for new in now) for old in then)
+        and all("=" in each or each.startswith(("**", "...")) for each in added)
+    )
+
+
+def broken_names(surface):
+    broken = []
+    for module, names in surface.items():
+        for name, then in names.items():
+            value = attrgetter(name)(import_module(module))
+            if then is not None and not accepts(parameters(value), then):
+                broken.append(f"{module}.{name}")
+    return broken
 
 
 def defined_names(module):

@@ -6,7 +6,6 @@ import shutil
 import sys
 import warnings
 from importlib import import_module
-from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -24,20 +23,6 @@ FLAGS, COMPONENTS = SURFACE.pop("flags"), SURFACE.pop("components")
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 
 
-def accepts(now, then):
-    """Whether every call that fitted the old parameters fits the new, and means the same."""
-    by_place = [each for each in then if each[0] not in "*."]
-    names = {each.lstrip("*").partition("=")[0] for each in then}
-    added = [each for each in now if each.lstrip("*").partition("=")[0] not in names]
-    return (
-        all(
-            new == old or new.startswith(f"{old}=") for new, old in zip(now, by_place, strict=False)
-        )
-        and all(any(new == old or new.startswith(f"{old}=") for new in now) for old in then)
-        and all("=" in each or each.startswith(("**", "...")) for each in added)
-    )
-
-
 @pytest.mark.parametrize(
     ("now", "fits"),
     [
@@ -49,17 +34,11 @@ def accepts(now, then):
     ],
 )
 def test_a_changed_signature_is_seen(now, fits):
-    assert accepts(now, ["x", "n=1", "*k=0"]) == fits
+    assert NOW["accepts"](now, ["x", "n=1", "*k=0"]) == fits
 
 
 def test_every_name_is_where_it_was_and_takes_what_it_took():
-    broken = []
-    for module, names in SURFACE.items():
-        for name, then in names.items():
-            value = attrgetter(name)(import_module(module))
-            if then is not None and not accepts(NOW["parameters"](value), then):
-                broken.append(f"{module}.{name}")
-    assert broken == []
+    assert NOW["broken_names"](SURFACE) == []
 
 
 def test_a_moved_module_is_the_same_object_under_both_names():

@@ -5,10 +5,12 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import otmap
 from otmap._runtime.host import quiet
@@ -96,3 +98,70 @@ def test_vmap_jacobians_and_export_work_on_a_map(arch, conditional, rng):
         lambda point: transport(point, *one[1:]), one[0]
     )
     torch.testing.assert_close(torch.func.jacrev(transport)(*one), by_autograd, **close)
+
+
+class Dropout(otmap.Objective):
+    """Records the gradients of one loss with and without recomputing it."""
+
+    def __init__(self):
+        self.gradients_found, self.draws_after_seeding = [], []
+
+    def loss(self, learner, batch):
+        def dropped(x):
+            return (torch.nn.functional.dropout(learner.map(x), 0.5) - batch.y).square().mean()
+
+        for function in (dropped, partial(checkpoint, dropped, use_reentrant=False)):
+            torch.manual_seed(5)
+            loss = function(batch.x)
+            self.gradients_found.append(torch.autograd.grad(loss, learner.map.head.weight)[0])
+        torch.manual_seed(5)
+        self.draws_after_seeding.append(torch.rand(3))
+        return dropped(batch.x)
+
+
+def test_inside_an_objective_torch_behaves_as_torch(clouds):
+    state = torch.get_rng_state()
+    otmap.fit(*clouds, objective := Dropout(), steps=1, diagnose=False)
+    torch.testing.assert_close(*objective.gradients_found)
+    expected = torch.rand(3, generator=torch.Generator().manual_seed(5))
+    assert torch.equal(objective.draws_after_seeding[0], expected)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_fits_that_draw_from_torchs_generator_take_turns(clouds):
+    class Noisy(otmap.Objective):
+        def loss(self, learner, batch):
+            return (learner.map(batch.x) - batch.y + torch.randn_like(batch.y)).square().mean()
+
+    def mapped(seed):
+        return otmap.fit(*clouds, seed=seed, **BRIEF | {"objective": Noisy()})(clouds[0])
+
+    with ThreadPoolExecutor(3) as pool:
+        np.testing.assert_array_equal([*pool.map(mapped, range(3))], [*map(mapped, range(3))])
+
+
+FORK = """
+import multiprocessing, sys
+import numpy as np, torch
+import otmap
+
+torch.set_num_threads(2)
+x = np.random.default_rng(0).normal(size=(100_000, 4))
+T = otmap.load(sys.argv[1])
+expected = T(x)
+
+def apply():
+    again = otmap.load(sys.argv[1])
+    assert np.allclose(again(x), expected) and T.outside(x).mean() < 0.05 < T.shared_mass(x).mean()
+
+child = multiprocessing.get_context("fork").Process(target=apply, daemon=True)
+child.start()
+child.join(60)
+print(child.exitcode)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+def test_a_map_works_in_a_forked_child(rng, tmp_path):
+    otmap.fit(*rng.normal(size=(2, 500, 4)), "gaussian", unbalanced=True).save(tmp_path / "map")
+    assert subprocess.check_output([sys.executable, "-c", FORK, tmp_path / "map"]).strip() == b"0"

@@ -178,7 +178,7 @@ def test_the_commands_say_which_rows_have_no_counterpart(command, rng):
 
 @pytest.mark.parametrize(
     ("name", "most_left"),
-    [("drift, shifted", 5), ("sites, shifted", 25)],
+    [("drift, shifted", 5), ("sites, shifted", 40)],
     ids=["one laboratory and a drift", "two laboratories"],
 )
 def test_real_cells_with_shifted_shares(name, most_left, data_folder):

@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,10 @@ from otmap._runtime.workers import Workers
 from otmap.evaluation.score import Score, Scorer
 from otmap.fitting.holdout import make_folds
 from otmap.fitting.race import Lane
+from otmap.fitting.ranking import best_by_score
 from otmap.fitting.runs import plan_run
+from otmap.fitting.selection import _scorer
+from otmap.fitting.trials import Trial
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.objective import Candidate, Estimator
 from otmap.samples.labels import marked
@@ -86,14 +90,26 @@ def winner(*objectives):
         def candidates(self, task):
             return [Candidate(objective) for objective in ("gaussian", *objectives)]
 
-    # Equal candidates differ by two standard errors on about one seed in twenty.
-    run = otmap.run(Choosing(), "ridges[dim=2]", samples=10_000, steps=40, seed=1)
-    return run.metrics["objective"]
+    return otmap.run(Choosing(), "ridges[dim=2]", samples=10_000, steps=40).metrics["objective"]
 
 
-def test_with_plenty_of_points_a_tie_goes_to_the_earlier_candidate():
-    assert winner("semidual", "semidual[refine=8]") == "semidual"
-    assert winner("semidual[refine=8]", "semidual") == "semidual[refine=8]"
+@given(st.floats(0.01, 1.9) | st.floats(2.1, 20), st.floats(0.01, 1))
+def test_a_tie_goes_to_the_earlier_candidate(lead, noise):
+    """The later one is ahead by `lead` standard errors of the two scores' difference."""
+    scores = {"default": score(0), "earlier": score(-99), "later": score(-99 - lead * noise, noise)}
+    trials = [Trial(SimpleNamespace(name=name), score=each) for name, each in scores.items()]
+    assert best_by_score(trials)[0].method.name == ("earlier" if lead < 2 else "later")
+
+
+def test_with_plenty_of_points_scores_can_tie(rng):
+    def deviations(rows):
+        x, y = torch.tensor(rng.normal(size=(2, rows, 2)))
+        pairs = [Pair(x, y, *torch.full((2, rows), 1 / rows, dtype=torch.float64))]
+        return _scorer(make_folds(pairs, 0, False)[0], pairs, True)(
+            gaussian_model(pairs)
+        ).deviations
+
+    assert deviations(9_999) is None and deviations(10_000) is not None
 
 
 def test_a_later_candidate_wins_when_it_is_clearly_better():

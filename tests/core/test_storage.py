@@ -33,6 +33,12 @@ def test_a_map_of_format_version_2_gives_its_recorded_output():
         np.testing.assert_allclose(getattr(transport, name)(case["points"]), case[name], 1e-4, 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:About")
+def test_a_stored_affine_map_gives_its_closed_form():
+    transport = otmap.load(VERSION_1.with_name("maps_v2") / "affine.otmap")
+    assert transport([[1.0, -1.0]]).tolist() == [[7.0, -3.0]]
+
+
 def test_every_built_in_map_has_a_stored_example():
     paths = VERSION_1.parent.glob("maps_v*/*.otmap")
     stored = {read_tensors(path, "map")[1]["network"]["name"] for path in paths}

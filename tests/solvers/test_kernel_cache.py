@@ -15,6 +15,7 @@ from otmap_plugins.solvers.vectors import LANES
 def lanes():
     return LANES
 """
+FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
 USE = """
 from otmap_plugins.solvers.auction.probe import lanes
 print(lanes(), len(lanes.stats.cache_hits))
@@ -29,14 +30,20 @@ def test_kernels_are_cached_outside_the_package_until_any_of_its_files_changes(t
     (auction / "probe.py").write_text(PROBE)
     installed = sorted(site.rglob("*"))
 
-    def use(cache):
+    def use(cache, first=""):
         environment = os.environ | {"PYTHONPATH": str(site), "OTMAP_CACHE": str(cache)}
         environment.pop("NUMBA_CACHE_DIR", None)
-        command = [sys.executable, "-B", "-c", USE]
+        command = [sys.executable, "-B", "-c", first + USE]
         return subprocess.check_output(command, env=environment, text=True).split()
 
     assert use(tmp_path / "cache") == ["32", "0"]
     assert use(tmp_path / "cache") == ["32", "1"]
+    for suffix in ("nbi", "nbc"):  # the index, and the code
+        (damaged,) = (tmp_path / "cache").rglob(f"*.{suffix}")
+        damaged.write_bytes(b"")
+        assert use(tmp_path / "cache") == ["32", "0"]
+    assert use(tmp_path / "cache") == ["32", "1"]
+    assert use(tmp_path / "empty", FULL_DISK) == ["32", "0"]
     vectors = auction.parent / "vectors.py"
     vectors.write_text(vectors.read_text().replace("LANES = 32", "LANES = 16"))
     assert use(tmp_path / "cache") == ["16", "0"]
