@@ -10,7 +10,7 @@ from benchmarks import peers
 from benchmarks.files import measure
 from benchmarks.speed import COMMAND
 from benchmarks.table import table
-from otmap.registry import create
+from otmap.registry import catalog, create
 
 W2BENCH_SECONDS = {"2": 300, "8": 300, "32": 300, "128": 600}
 ENOT_PUBLISHED = {"ENOT, published": {"2": "0.02", "8": "0.14", "32": "0.67", "128": "0.3"}}
@@ -126,18 +126,22 @@ def AutoChoice(row):
     return chosen["l2_uvp"], errors["gaussian"], best, chosen["l2_uvp"] / best
 
 
+def installed_objectives():
+    """Other people's too, unless they lack a library or need an option."""
+    return [
+        component.name
+        for component in catalog().components("objective")
+        if not component.missing()
+        and all(p.default is not p.empty for p in component.load().option_parameters().values())
+    ]
+
+
+#: Rows beside those of the installed objectives with their default options.
+VARIANTS = ["dpot[debias=false]", "semidual[convex=true]"]
+
+
 @table(
-    [
-        "dpot[debias=false]",
-        "dpot",
-        "monge-gap",
-        "semidual",
-        "semidual[convex=true]",
-        "enot",
-        "w2l",
-        "entropic",
-        "gaussian",
-    ],
+    sorted([*installed_objectives(), *VARIANTS]),
     ["w2bench[dim=2]", "ridges[dim=16]"],
 )
 def Objectives(objective):

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from otmap.errors import SpecError as SpecError
     from otmap.evaluation.evaluate import evaluate as evaluate
     from otmap.fitting.fit import fit as fit
+    from otmap.fitting.runs import Run as Run
     from otmap.fitting.runs import run as run
     from otmap.interfaces.balancer import Balance as Balance
     from otmap.interfaces.balancer import Balancer as Balancer
@@ -43,8 +44,10 @@ if TYPE_CHECKING:
     from otmap.interfaces.objective import Learner as Learner
     from otmap.interfaces.objective import Objective as Objective
     from otmap.interfaces.problem import Problem as Problem
+    from otmap.interfaces.recipe import ParameterGroup as ParameterGroup
     from otmap.interfaces.recipe import Recipe as Recipe
     from otmap.interfaces.recipe import Task as Task
+    from otmap.interfaces.sample_problem import SampleProblem as SampleProblem
     from otmap.interfaces.solver import Coupling as Coupling
     from otmap.interfaces.solver import CouplingSolver as CouplingSolver
     from otmap.registry import Component as Component
@@ -52,6 +55,8 @@ if TYPE_CHECKING:
     from otmap.registry import hookimpl as hookimpl
     from otmap.suites.compare import compare as compare
     from otmap.suites.compare import load_comparison as load_comparison
+    from otmap.suites.comparison import Comparison as Comparison
+    from otmap.training.watching import StepRecord as StepRecord
     from otmap.transport.batch_map import BatchMap as BatchMap
     from otmap.transport.coupling import couple as couple
     from otmap.transport.diagnosis import Diagnosis as Diagnosis

@@ -189,6 +189,8 @@ def correct(
 
 
 def print_batches(rows: Sequence[dict[str, Any]]) -> None:
+    from otmap.correction.learning import short_verdict
+
     def shared(row: dict[str, Any]) -> str:
         mass = (row.get("diagnosis") or {}).get("shared_mass")
         return "-" if mass is None else f"{mass:.0%}"
@@ -201,13 +203,13 @@ def print_batches(rows: Sequence[dict[str, Any]]) -> None:
                 f"{row['cells']:,}",
                 row["objective"] or "-",
                 shared(row),
-                row["verdict"].partition(".")[0],
+                short_verdict(row),
             )
             for row in rows
         ],
     )
     if small := [row["batch"] for row in rows if row["small"]]:
-        say(f"These batches have few cells, so they got a simpler map: {', '.join(small)}.")
+        say(f"These batches have few cells, so only a simple map was tried: {', '.join(small)}.")
     for row in rows:
         if not row["passed"]:
             say(f"{row['batch']}: {row['verdict']}")

@@ -36,6 +36,9 @@ def run(
     fresh: Annotated[bool, typer.Option("--fresh", help="Draw new points throughout.")] = False,
     balancer: BalancerFlag = None,
     metrics: MetricFlags = None,
+    same_arch: Annotated[
+        bool, typer.Option("--same-arch", help="Use --arch exactly as given.")
+    ] = False,
 ) -> None:
     """Train a method on a test problem, and print its error beside two baselines."""
     if out is not None:
@@ -49,6 +52,8 @@ def run(
         fresh=fresh,
         balancer=balancer,
         metrics=metrics or (),
+        diagnose=bool(metrics),
+        same_arch=same_arch,
         **training.arguments(),
     )
     if out is not None:
@@ -82,7 +87,8 @@ def _print(metrics: dict[str, Any]) -> None:
     ]
     print_table((f"on {metrics['problem']}", "relative error", "L2-UVP", "energy distance"), rows)
     figures = {name: value for name, value in metrics.items() if isinstance(value, float)}
-    for name in sorted(figures.keys() - {"rel_l2", "l2_uvp", "energy_distance", "seconds"}):
+    printed = {*metrics.get("best", ()), "rel_l2", "l2_uvp", "energy_distance", "seconds"}
+    for name in sorted(figures.keys() - printed):
         say(f"{name.replace('_', ' ')}: {figures[name]:.3g}")
     timing = dict(metrics["timing"])
     around = timing.pop("sampling"), timing.pop("evaluation")

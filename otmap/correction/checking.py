@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy.stats import mode
 
 from otmap._runtime.host import quiet
 from otmap.correction.experiment import LoadedExperiment
@@ -16,10 +17,8 @@ from otmap.transport.transport_map import TransportMap
 Maps = Mapping[str, TransportMap]
 
 _FOLDS, _MOST_HELD_OUT = 5, 2000
-_COLLAPSED = (
-    "Use with care. The corrected batch has under half the spread of the narrowest batch before "
-    "the correction, so it may agree with the others only because all of them have shrunk."
-)
+#: What counts as distortion: a factor in a column's spread, and a rise in the share of its ties.
+_RESCALED, _PILED_UP = 2.0, 0.05
 
 
 def diagnose_batches(
@@ -40,13 +39,14 @@ def diagnose_batches(
         before[name] = cells[np.arange(held_out(cells))]
     before = {name: cells for name, cells in before.items() if len(cells) > 1}
     after = {name: moved(maps.get(name), cells) for name, cells in before.items()}
-    spreads = [_spread(experiment, cells) for cells in before.values()]
+    distortion = "" if experiment.reference is not None else _distortion(experiment, maps)
     found = {}
     for name in sorted(maps.keys() & before.keys()):
         others = [after[n] for n in after if n != name and experiment.reference in (None, n)]
         if others and (diagnosis := _diagnosis(maps[name], before[name], others, experiment)):
-            if diagnosis.passed and _spread(experiment, after[name]) < min(spreads) / 2:
-                diagnosis = replace(diagnosis, flags=["collapsed"], verdict=_COLLAPSED)
+            if distortion:
+                flags, verdict = ["distorted", *diagnosis.flags], f"Use with care. {distortion}"
+                diagnosis = replace(diagnosis, flags=flags, verdict=verdict)
             found[name] = diagnosis
     return found
 
@@ -57,8 +57,28 @@ def moved(transport: TransportMap | None, cells: Cells) -> Cells:
     return cells.at(transport.transport(cells.points, warn_outside=False))
 
 
-def _spread(experiment: LoadedExperiment, cells: Cells) -> float:
-    return float(experiment.transformed(cells.points).var(0).sum() ** 0.5)
+def _distortion(experiment: LoadedExperiment, maps: Maps) -> str:
+    """Harm that all batches share, which comparing them with each other cannot show."""
+    spreads, ties = [], []
+    for name in experiment.batches:
+        cells = experiment.cells(name)[:_MOST_HELD_OUT]
+        both = [experiment.transformed(each.points) for each in (cells, moved(maps[name], cells))]
+        spreads.append([points.std(0) for points in both])
+        ties.append([(mode(points).count - 1) / len(points) for points in both])
+    (was, now), (tied_before, tied_now) = np.mean(spreads, 0), np.swapaxes(ties, 0, 1)
+    for j in map(int, np.flatnonzero(was)):
+        column = repr(experiment.columns[j]) if experiment.columns else f"column {j + 1}"
+        if not 1 / _RESCALED < now[j] / was[j] < _RESCALED:
+            return (
+                f"The correction leaves {column} with {now[j] / was[j]:.0%} of its spread within "
+                "the batches. Try another corrector, or name a --reference."
+            )
+        if tied_now[:, j].max() > tied_before[:, j].max() + _PILED_UP:
+            return (
+                f"The correction puts up to {tied_now[:, j].max():.0%} of a batch's values of "
+                f"{column} on one value, such as a bound. Try a --transform, or another corrector."
+            )
+    return ""
 
 
 def _diagnosis(

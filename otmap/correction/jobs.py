@@ -1,7 +1,6 @@
 """One batch's fit, as a job that can run here, in a worker process or on Dask."""
 
 import hashlib
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -17,7 +16,7 @@ from otmap.fitting.fit import fit_dataset
 from otmap.interfaces.corrector import CorrectionSettings, FitRequest
 from otmap.samples.dataset import Sample, prepare
 from otmap.training.settings import Settings
-from otmap.transport.tensor_file import own_copies
+from otmap.transport.storage import Contents
 
 FUNCTION = f"{__name__}:fit_batch"
 
@@ -41,7 +40,6 @@ class BatchFit:
 
 
 def fit_batch(job: BatchFit, worker: str) -> Record:
-    """The record holds the map as its file would: as tensors and a header."""
     require(job.version == __version__, f"A worker has otmap {__version__}, not {job.version}.")
     request, chosen = job.request, job.settings
     source, target, origin = request.source, request.target, request.origin
@@ -88,5 +86,4 @@ def fit_batch(job: BatchFit, worker: str) -> Record:
     if transport.provenance.interrupted:
         raise KeyboardInterrupt
     transport.info["history"] = []
-    arrays = {name: tensor.numpy() for name, tensor in own_copies(transport.state_dict()).items()}
-    return {"status": "ok", "arrays": arrays, "header": json.loads(json.dumps(transport.header()))}
+    return {"status": "ok", "map": Contents.of(transport)}

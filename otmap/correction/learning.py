@@ -1,6 +1,6 @@
 """From the batches' cells to their maps, by any corrector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from otmap.correction.checking import diagnose_batches, moved
 from otmap.correction.experiment import LoadedExperiment
 from otmap.correction.runner import Runner
 from otmap.errors import DataError, PluginError, did_you_mean, require
+from otmap.evaluation.verdict import FEW_POINTS
 from otmap.interfaces.corrector import Cells, Correction, CorrectionSettings, Corrector
 from otmap.interfaces.map import Map
 from otmap.registry import create, describe
@@ -108,14 +109,8 @@ def _run(
         with seeded(own.settings.seed, private=not corrector.uses_global_generator):
             found = method(own)
         wanted = [name for name in own.batches if name != own.reference]
-        if not isinstance(found, Correction) or not all(
-            isinstance(each := found.maps.get(name), Map | TransportMap) and each.dim == own.dim
-            for name in wanted
-        ):
-            raise PluginError(
-                f"The corrector '{describe(corrector).name}' must return an otmap.Correction with "
-                f"a map of {own.dim} dimensions for each of the batches {', '.join(wanted)}."
-            )
+        if fault := _fault(found, wanted, own.dim):
+            raise PluginError(f"The corrector '{describe(corrector).name}' returned {fault}.")
         maps = {name: found.maps[name] for name in wanted}
         maps |= {n: own.whole_map(n, each) for n, each in maps.items() if isinstance(each, Map)}
         return replace(found, maps=maps)
@@ -128,6 +123,21 @@ def _run(
         for name, transport in found.maps.items():
             transport.diagnosis = diagnoses.get(name)
     return found
+
+
+def _fault(found: Any, batches: Sequence[str], dim: int) -> str:
+    if not isinstance(found, Correction):
+        return f"a {type(found).__name__}, not an otmap.Correction"
+    for name in batches:
+        if (each := found.maps.get(name)) is None:
+            return f"no map for the batch '{name}'"
+        if not isinstance(each, Map | TransportMap):
+            return f"a {type(each).__name__} for the batch '{name}', not a map such as otmap.Affine"
+        if each.dim != dim:
+            return f"a map of {each.dim} dimensions for the batch '{name}', which has {dim}"
+        if any(bool(tensor.isnan().any()) for tensor in each.state_dict().values()):
+            return f"a map that holds NaN for the batch '{name}'"
+    return ""
 
 
 def _check_data(experiment: LoadedExperiment) -> None:
@@ -165,6 +175,13 @@ def remember(result: BatchMap, **facts: Any) -> None:
     """Add to the map's provenance, and to its record."""
     result.provenance = replace(result.provenance, **facts)
     result.info = asdict(result.provenance)
+
+
+def short_verdict(row: Mapping[str, Any]) -> str:
+    """For a table of the rows of `summary`."""
+    word, tested = row["verdict"].partition(".")[0], (row.get("diagnosis") or {}).get("points")
+    few = row["passed"] and tested is not None and tested < FEW_POINTS
+    return f"{word}, but tested on only {tested} cells" if few else word
 
 
 def summary(result: BatchMap) -> list[dict[str, Any]]:

@@ -183,7 +183,7 @@ def correct(
         result.save(save_map)
     for row in summary(result):
         if row["batch"] in batches.sizes and (row["small"] or not row["passed"]):
-            simple = " has few cells, so it got a simpler map. Its verdict" * row["small"]
+            simple = " has few cells, so only a simple map was tried. Its verdict" * row["small"]
             _warn(f"The batch '{row['batch']}'{simple}: {row['verdict']}")
     with single_threaded_kernels():
         moved = result(values.numpy(), roles[0])

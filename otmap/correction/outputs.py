@@ -12,6 +12,7 @@ from typing import Any
 from otmap.errors import FileError, require
 from otmap.io.output.atomic import PathLike, cannot_write, check_output
 from otmap.io.output.folders import check_folder, spoken_of_as
+from otmap.io.output.kinds import check_name
 from otmap.io.output.ownership import recalled
 from otmap.io.output.transaction import commit, complete
 
@@ -56,6 +57,8 @@ class Destination:
         single = len(inputs) == 1 and bool(out.suffix) and not out.is_dir()
         self.paths = [out] if single else [out / path.name for path in inputs]
         self.work = out.with_name(f".{out.name}{_WORK}") if single else out / _WORK
+        for path in filter(None, (outputs.map, outputs.report)):
+            check_name(path)
         self._staged: dict[Path, Path] = {}
         check_output(out, inputs, outputs.overwrite_input) if single else check_folder(out)
 

@@ -11,7 +11,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from otmap.correction.batches import BatchStore
-from otmap.correction.learning import summary
+from otmap.correction.learning import short_verdict, summary
 from otmap.drawing.clouds import scatter
 from otmap.drawing.page import encoded, image, page, table
 from otmap.io.output.atomic import atomic_output
@@ -116,7 +116,7 @@ def _overview(rows: Sequence[Mapping[str, Any]]) -> str:
             _count(row["cells"]),
             _text((row["objective"] or "-") + " (small batch)" * row["small"]),
             *(_figure(each.get(key), form) for key, form in figures.values()),
-            _text(row["verdict"].partition(".")[0]),
+            _text(short_verdict(row)),
         ]
         for row, each in zip(rows, found, strict=True)
     )

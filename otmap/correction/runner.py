@@ -6,8 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from otmap._runtime.cores import usable_cores
 from otmap._runtime.progress import ProgressBar
 from otmap.correction.jobs import FUNCTION, BatchFit
@@ -15,8 +13,7 @@ from otmap.errors import TrainingError, require
 from otmap.execution.dispatcher import Dispatcher
 from otmap.execution.jobs import Job
 from otmap.interfaces.corrector import CorrectionSettings, FitRequest
-from otmap.transport.storage import load, restore
-from otmap.transport.tensor_file import own_copies
+from otmap.transport.storage import load
 from otmap.transport.transport_map import TransportMap
 
 _TIMEOUT = 6 * 3600.0
@@ -62,8 +59,7 @@ class Runner:
             for done, record in outcomes:
                 if record["status"] != "ok":
                     raise TrainingError(f"The batch '{done.name}' failed: {record['reason']}")
-                tensors = {name: torch.from_numpy(each) for name, each in record["arrays"].items()}
-                maps[done.name] = restore(own_copies(tensors), record["header"], done.name)
+                maps[done.name] = record["map"].restored(done.name)
                 if paths:
                     maps[done.name].save(paths[done.name])
                 self.fitted += 1

@@ -35,10 +35,16 @@ def image(png: str, caption: str) -> str:
     return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
-def encoded(figure: Figure) -> str:
+def encoded(figure: Figure, dpi: int = 90) -> str:
     """As a PNG in base 64."""
     png = io.BytesIO()
     # A name may have characters that the font lacks.
     with quiet():
-        figure.savefig(png, format="png", dpi=90)
+        figure.savefig(png, format="png", dpi=dpi)
     return base64.b64encode(png.getvalue()).decode()
+
+
+def save_pdf(figure: Figure, path: Path) -> None:
+    """Without a date, so that the same figure gives the same file."""
+    with quiet():
+        figure.savefig(path, metadata={"CreationDate": None})

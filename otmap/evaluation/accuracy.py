@@ -43,6 +43,12 @@ class Exam:
             self.cases.append(Case(condition, x, y, truth))
         self._match_points = int(_MATCH_POINTS / len(conditions) ** 0.5)
 
+    def share_among(self, points: np.ndarray) -> float:
+        """The share of its source points that are also rows of `points`, judged by a few."""
+        some = self.cases[0].x[:50]
+        found = {row.tobytes() for row in points[np.isin(points[:, 0], some[:, 0])]}
+        return float(np.mean([row.tobytes() in found for row in some]))
+
     def errors(self, move: Mover) -> dict[str, float | None]:
         """`rel_l2` as a fraction and `l2_uvp` in percent; None without a true map."""
         squared = size = variance = 0.0

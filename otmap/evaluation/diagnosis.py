@@ -58,7 +58,7 @@ class Examination:
         """`metrics` run as well. One that has a standard metric's name runs in its place."""
         standard, further = dict(self.standard), {}
         for metric in create_metrics(metrics):
-            if (found := _measured(metric, self.evidence)) is not None:
+            if (found := measured(metric, self.evidence)) is not None:
                 further[str(describe(metric))] = found
                 if (name := describe(metric).name) in STANDARD_METRICS:
                     standard[name] = found
@@ -90,6 +90,18 @@ def examine(
     conditions: Sequence[str],
     background: Background,
 ) -> Examination:
+    evidence = gather_evidence(function, gaussians, pairs, conditions, background)
+    found = {name: create("metric", name).measure(evidence) for name in STANDARD_METRICS}
+    return Examination(evidence, {name: each for name, each in found.items() if each is not None})
+
+
+def gather_evidence(
+    function: Function,
+    gaussians: Sequence[Function],
+    pairs: Sequence[Pair],
+    conditions: Sequence[str],
+    background: Background,
+) -> Evidence:
     """`conditions` name the pairs. Those with too few points are left out."""
     rng, cases = np.random.default_rng(background.balance_settings.seed), []
     most, names = int(_MOST_ROWS / len(pairs) ** 0.5), background.label_names
@@ -116,9 +128,7 @@ def examine(
     if not cases:
         raise DataError(f"A diagnosis needs at least {MIN_ROWS} points on each side.")
     settings, remedies = background.balance_settings, background.remedies
-    evidence = Evidence(cases, background.columns, background.unbalanced, settings, remedies, rng)
-    found = {name: create("metric", name).measure(evidence) for name in STANDARD_METRICS}
-    return Examination(evidence, {name: each for name, each in found.items() if each is not None})
+    return Evidence(cases, background.columns, background.unbalanced, settings, remedies, rng)
 
 
 def _under(function: Function, pair: Pair) -> Callable[[np.ndarray], np.ndarray]:
@@ -130,7 +140,7 @@ def _under(function: Function, pair: Pair) -> Callable[[np.ndarray], np.ndarray]
     return move
 
 
-def _measured(metric: Metric, evidence: Evidence) -> Measurement | None:
+def measured(metric: Metric, evidence: Evidence) -> Measurement | None:
     """A metric that fails must neither cost the user the fit, nor pass for a good result."""
     try:
         if isinstance(found := metric.measure(evidence), Measurement | None):

@@ -15,7 +15,7 @@ STANDARD_METRICS = (
     "optimality",
     "label-agreement",
 )
-_FEW_POINTS = 200
+FEW_POINTS = 200
 
 Measurements = Mapping[str, Measurement]
 
@@ -28,7 +28,7 @@ def word_verdict(evidence: Evidence, standard: Measurements, further: Measuremen
         sentences = ["Use with care.", *findings, *advice]
     else:
         sentences = ["Good.", *(found.note for found in measurements)]
-        sentences += ["So few points can reveal only large faults."] * (points < _FEW_POINTS)
+        sentences += ["So few points can reveal only large faults."] * (points < FEW_POINTS)
     figures = {name: value for found in standard.values() for name, value in found.figures.items()}
     metrics = {name: float(found.value) for name, found in further.items()} | {
         f"{name} {key}": float(value)

@@ -21,7 +21,7 @@ class Worker:
     """One child process. A plain subprocess, since a Dask worker may not fork children."""
 
     def __init__(self, name: str, threads: int) -> None:
-        self.name = name
+        self.name, self.threads = name, threads
         environment = {f"POT_BACKEND_DISABLE_{b}": "1" for b in ("JAX", "TENSORFLOW", "CUPY")}
         environment |= os.environ
         environment |= dict.fromkeys(_THREAD_VARIABLES, str(threads))
@@ -88,6 +88,8 @@ class Pool:
             if self._closed:
                 return failure("missing", "The run was stopped.")
             worker = self._workers.get(threading.get_ident())
+            if worker is not None and worker.threads != request.threads:
+                worker.stop()
             if worker is None or not worker.alive:
                 worker = Worker(name, request.threads)
                 self._workers[threading.get_ident()] = worker

@@ -1,4 +1,7 @@
-"""Share a time budget among the stages of a fit."""
+"""Share a budget, of time or of steps, among the runs of a fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 from otmap.interfaces.recipe import Task
 from otmap.training.context import Context
@@ -55,3 +58,24 @@ class Clock:
         return Budget(
             method.recipe.steps if capped else None, seconds / (until - since), until, since
         )
+
+
+def share_steps(
+    candidates: Sequence[tuple[Method, float]], budget: int, keeps_fold: bool
+) -> tuple[list[tuple[Method, float]], bool]:
+    """Equal steps for each candidate and for the refit, and whether there is to be no refit.
+
+    A budget too small for all of them goes to the first candidates.
+    """
+    trained = [k for k, (method, _) in enumerate(candidates) if method.recipe.steps]
+    keeps_fold = keeps_fold or budget <= len(trained)
+    each = max(1, budget // (len(trained) + (not keeps_fold) or 1))
+    shared = [
+        (
+            replace(method, recipe=method.recipe.override(steps=each)) if k in trained else method,
+            share,
+        )
+        for k, (method, share) in enumerate(candidates)
+        if k not in trained[budget:]
+    ]
+    return shared, keeps_fold

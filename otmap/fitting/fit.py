@@ -26,6 +26,7 @@ from otmap.interfaces.solver import CouplingSolver
 from otmap.samples.bounds import BoundsChoice
 from otmap.samples.dataset import Dataset
 from otmap.training.settings import Monitor, Settings
+from otmap.training.watching import Callback
 from otmap.transport.transport_map import TransportMap
 
 
@@ -72,6 +73,7 @@ def fit(
     balancer: str | Balancer | None = None,
     metrics: MetricChoice = (),
     validate: bool = True,
+    callback: Callback | None = None,
 ) -> TransportMap:
     """Learn the optimal map from the sample `x` to the sample `y`.
 
@@ -102,7 +104,7 @@ def fit(
         scale: `"standard"` divides each column by its spread, so that all count alike in the cost.
         preset: `"paper"` for the settings of the DPOT paper.
         time: A budget in seconds.
-        steps: Gradient steps, in place of the objective's own number.
+        steps: Gradient steps for each network that is trained, in place of the recipe's.
         batch_size: Points in a batch, likewise.
         learning_rate: The optimiser's peak rate, likewise.
         precondition: Whether the network starts at the Gaussian map, likewise.
@@ -129,6 +131,8 @@ def fit(
         validate: Protect the map against surprises in the data: look for clusters, set a tenth of a
             large sample aside, and pass over a candidate that fails the standard metrics. False
             trains the objective as it stands, as `run` does, which is quicker.
+        callback: A function that gets a `StepRecord` after each step. If it returns True, training
+            stops, and the best map so far is returned.
 
     Returns:
         The map, which can be called on new points, saved and exported.
@@ -151,11 +155,18 @@ def fit(
 @usual_modes()
 @single_threaded_kernels()
 def fit_dataset(
-    data: Dataset, settings: Settings, monitor: Monitor | None = None, spent: float = 0.0
+    data: Dataset,
+    settings: Settings,
+    monitor: Monitor | None = None,
+    spent: float = 0.0,
+    measure: Monitor | None = None,
 ) -> TransportMap:
-    """The stages after `prepare`, which took `spent` seconds of the time budget."""
+    """The stages after `prepare`, which took `spent` seconds of the time budget.
+
+    What `monitor` returns goes into the history of a run, and what `measure` does into the curve.
+    """
     started, settings = perf_counter() - spent, as_begun(settings)
-    context = open_context(data, settings)
+    context = open_context(data, settings, started, measure)
     balanced = balance(data, settings)
     with context.running():
         choice = select(balanced, settings, context, monitor, perf_counter() - started)
@@ -163,7 +174,7 @@ def fit_dataset(
         transport = finish(choice, balanced, settings)
         transport.diagnosis = diagnose(choice, balanced, settings)
     transport.info = record_of(transport, choice, balanced, settings)
-    return hand_over(transport, context, started)
+    return hand_over(transport, context)
 
 
 def _gather(kind: Any, arguments: Mapping[str, Any]) -> Any:

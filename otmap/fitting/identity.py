@@ -35,11 +35,14 @@ def open_checkpoint(
     chosen = [getattr(settings, name) for name in _CHOSEN]
     # Later settings count only where they matter, so that earlier checkpoints keep their digests.
     later = [settings.validate] * (settings.validate != settings.diagnose)
-    chosen += [*later, *filter(None, [settings.balancer])]
+    chosen += [*later, *filter(None, [settings.balancer, settings.same_arch])]
+    groups = [list(method.recipe.groups) for method in methods if method.recipe.groups]
     request = [str(describe(each) if isinstance(each, Configurable) else each) for each in chosen]
     return Checkpoint(
         Path(settings.checkpoint),
-        _digest((plans, settings.seed, settings.diagnose, *later), trained, "strata" * scored),
+        _digest(
+            (plans, settings.seed, settings.diagnose, *later, *groups), trained, "strata" * scored
+        ),
         settings.resume,
         _digest(request, data.pairs, "labels"),
     )

@@ -14,7 +14,7 @@ from otmap.interfaces.recipe import Task
 from otmap.samples.dataset import Dataset
 from otmap.training.checkpoint import Checkpoint
 from otmap.training.context import Context
-from otmap.training.settings import Settings
+from otmap.training.settings import Monitor, Settings
 from otmap.transport.transport_map import TransportMap
 
 #: Passes over the data by the balancer, the Gaussian maps, the diagnosis and the map's support.
@@ -28,7 +28,9 @@ def training_device(choice: str | torch.device, task: Task) -> torch.device:
     return resolve_device("cpu" if choice == "auto" and is_small else choice)
 
 
-def open_context(data: Dataset, settings: Settings) -> Context:
+def open_context(
+    data: Dataset, settings: Settings, started: float, measure: Monitor | None
+) -> Context:
     """It has no checkpoint until selection knows what will be trained."""
     task = task_for(data, settings)
     least = _PASSES * algebra_seconds(task)
@@ -46,19 +48,27 @@ def open_context(data: Dataset, settings: Settings) -> Context:
         ProgressBar(settings.progress),
         Checkpoint(None),
         supply=data.pairs_of_round if settings.fresh else None,
+        callback=settings.callback,
+        measure=measure,
+        started=started,
     )
 
 
-def hand_over(transport: TransportMap, context: Context, started: float) -> TransportMap:
+def hand_over(transport: TransportMap, context: Context) -> TransportMap:
     """Note how the fit ended, and delete a checkpoint that has served its purpose."""
-    transport.provenance = replace(transport.provenance, interrupted=context.interrupted)
+    interrupted, work = context.interrupted and not context.stopped, context.work_so_far()
+    transport.provenance = replace(transport.provenance, interrupted=interrupted)
     transport.info |= {
         "device": str(context.device),
-        "interrupted": context.interrupted,
-        "seconds": context.now() - started,
+        "interrupted": interrupted,
+        "stopped": context.stopped,
+        "seconds": work["seconds"],
+        "total_steps": work["step"],
     }
-    if context.interrupted:
+    if context.measure is not None:
+        transport.info["curve"] = context.curve
+    if interrupted:
         warnings.warn("Interrupted: this is the best map so far.", OtmapWarning, stacklevel=7)
-    elif context.checkpoint.path is not None and not context.checkpoint.outdated:
+    if context.checkpoint.path and not (context.interrupted or context.checkpoint.outdated):
         context.checkpoint.path.unlink(missing_ok=True)
     return transport.to(context.device)

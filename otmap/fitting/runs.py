@@ -1,7 +1,8 @@
 """`otmap.run`: train one method on one problem, and measure it."""
 
 import json
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -9,19 +10,30 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from otmap._runtime.devices import resolve_device, single_threaded_kernels, usual_modes
 from otmap._runtime.host import quiet
-from otmap.errors import OtmapWarning, require
+from otmap.errors import (
+    IncompatibleError,
+    OtmapError,
+    OtmapWarning,
+    PluginError,
+    SpecError,
+    did_you_mean,
+    require,
+)
 from otmap.evaluation.accuracy import Exam, Mover
+from otmap.evaluation.diagnosis import create_metrics
+from otmap.evaluation.measuring import diagnose_on_exam, measure_map
 from otmap.fitting.fit import fit_dataset
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.problem import Problem
 from otmap.interfaces.recipe import Task
 from otmap.io.output.atomic import atomic_output
 from otmap.io.output.folders import output_folder
-from otmap.registry import create, describe
+from otmap.registry import Spec, create, describe
 from otmap.samples.dataset import Dataset, prepare
 from otmap.samples.problem_data import draw_samples
 from otmap.training.precondition import gaussian_model
@@ -31,6 +43,7 @@ from otmap.transport.transport_map import TransportMap
 
 #: Points a side that a run with fresh samples holds at a time.
 _FRESH_ROUND = 200_000
+_FOR_SAMPLES = "For a fixed set of rows, use otmap.SampleProblem or the problem 'files'."
 
 
 @dataclass(frozen=True)
@@ -38,7 +51,7 @@ class Run:
     """The result of `otmap.run`.
 
     Attributes:
-        transport: The trained map.
+        transport: The trained map, a `TransportMap`.
         problem: The problem that it was trained on.
         metrics: What `otmap run --json` prints. Against the true map S, `rel_l2` is
             `sqrt(E|T(x) - S(x)|^2 / E|S(x)|^2)` and `l2_uvp` is `100 E|T(x) - S(x)|^2 / Var S(x)`.
@@ -47,6 +60,11 @@ class Run:
     transport: TransportMap
     problem: Problem
     metrics: dict[str, Any]
+
+    @property
+    def curve(self) -> pd.DataFrame:
+        """The errors against `step` and `seconds`, if the run was made with `curve=True`."""
+        return pd.DataFrame(self.metrics.get("curve", []))
 
     def save_picture(self, path: str | PathLike[str], dpi: int = 100) -> None:
         """Write the problem's picture of the map to `path`, at `dpi` dots an inch."""
@@ -79,18 +97,24 @@ def run(
     *,
     samples: int | None = None,
     eval_points: int | None = None,
+    curve: bool = False,
+    tuning: bool = False,
     **options: Any,
 ) -> Run:
-    """Train one method on one problem, and measure it on fresh points.
+    """Train one method on one problem, and measure it on points that training never saw.
 
     Args:
         objective: A name, a spec or an instance.
         problem: A name, a spec or an instance.
         samples: Training points a side, over all conditions. By default, the problem's number.
         eval_points: Fresh points to measure on: 20,000 by default, and at least 64.
+        curve: Also measure the map during training, off the clock, for `Run.curve`.
+        tuning: Leave the problem's held-out points alone, since the result will guide a choice.
         **options: Those of `otmap.fit` that concern training, such as `solver`, `arch`, `preset`,
-            `inverse`, `steps`, `time`, `seed` and `device`, and also `fresh`. A seed gives every
-            method the same samples. `unbalanced` follows the problem unless given.
+            `inverse`, `learning_rate`, `time`, `seed`, `fresh`, `metrics` and `callback`. Here
+            `steps` is a budget for all the training together, candidates and refits included.
+            `same_arch=True` uses `arch` exactly as given, without the objective's own defaults.
+            A seed gives every method the same samples. `unbalanced` follows the problem.
 
     Examples:
         >>> import otmap
@@ -98,37 +122,77 @@ def run(
         True
     """
     require(eval_points is None or eval_points >= 64, "eval_points must be 64 or more.")
-    chosen, settings, task = _settle(objective, problem, samples, options)
+    metrics = create_metrics(options.pop("metrics", ()))
+    diagnose = options.pop("diagnose", False)
+    chosen, settings, task = _settle(objective, problem, samples, options, tuning)
     plan_candidates(settings, task)
     resolve_device(settings.device)
     started = perf_counter()
     with single_threaded_kernels():
-        at_random = settings.preset == "paper"
         size = min(samples or chosen.samples, _FRESH_ROUND) if settings.fresh else task.samples
-        draw = partial(draw_samples, chosen, size, task.pairs, settings.seed, at_random)
-        data = replace(prepare(*draw()), draw=draw if settings.fresh else None)
-        exam = Exam(
-            chosen.shared_part(), settings.seed, *([] if eval_points is None else [eval_points])
-        )
+        data, exam = _draw(chosen, settings, size, task.pairs, eval_points)
     sampled = perf_counter()
-    tracked = settings.track_gap and chosen.has_true_map
-    monitor = (lambda model: exam.errors(_mover(model, data))) if tracked else None
-    transport = fit_dataset(data, settings, monitor)  # type: ignore[arg-type]
-    trained = perf_counter()
+
+    def errors(model: Model) -> dict[str, Any]:
+        move = _mover(model, data)
+        return exam.errors(move) if chosen.has_true_map else {"energy_distance": exam.match(move)}
+
+    monitor = errors if settings.track_gap and chosen.has_true_map else None
+    transport = fit_dataset(data, settings, monitor, measure=errors if curve else None)
+    trained, info = perf_counter(), transport.info
     with single_threaded_kernels(), quiet(OtmapWarning):
-        measured = _measure(transport, data, exam)
+        gaussian = _mover(gaussian_model(data.pairs), data)
+        measured = measure_map(transport, gaussian, exam, metrics)
         measured |= chosen.metrics(transport, np.random.default_rng([settings.seed, 3]))
-    info = transport.info
-    info["problem"] = str(describe(chosen))
-    shown = ("objective", "problem", "arch", "solver", "preset", "seed", "device", "steps")
-    metrics = {name: info[name] for name in (*shown, "seconds", "interrupted")} | measured
-    metrics["samples"] = "fresh" if settings.fresh else task.samples
-    metrics["timing"] = info["timing"] | {
+        if diagnose:
+            transport.diagnosis = diagnose_on_exam(transport, gaussian, exam, metrics)
+    info["problem"] = name_of(chosen)
+    shown = ("objective", "problem", "arch", "solver", "preset", "seed", "device")
+    result = {name: info[name] for name in shown} | {"steps": info["total_steps"]}
+    result |= {name: info[name] for name in ("seconds", "interrupted", "stopped")} | measured
+    result["samples"] = "fresh" if settings.fresh else task.samples
+    result["timing"] = info["timing"] | {
         "sampling": sampled - started,
         "evaluation": perf_counter() - trained,
     }
-    metrics |= {name: info[name] for name in ("selection", "diagnosis") if name in info}
-    return Run(transport, chosen, metrics)
+    if "selection" in info:
+        result["selection"] = info["selection"]
+    if curve:
+        end = {"step": result["steps"], "seconds": result["seconds"]}
+        end |= {name: measured[name] for name in ("rel_l2", "l2_uvp", "energy_distance")}
+        result["curve"] = [*(row for row in info.pop("curve") if row["step"] < end["step"]), end]
+    return Run(transport, chosen, result)
+
+
+def name_of(component: Any) -> str:
+    """Its spec, without options that are not plain values, such as a problem's arrays."""
+    spec = describe(component)
+    plain = {k: v for k, v in spec.options.items() if isinstance(v, int | float | str | None)}
+    return str(Spec(spec.name, plain))
+
+
+def _draw(
+    problem: Problem, settings: Settings, size: int, pairs: int, eval_points: int | None
+) -> tuple[Dataset, Exam]:
+    draw = partial(draw_samples, problem, size, pairs, settings.seed, settings.preset == "paper")
+    try:
+        source, target = draw()
+        held_out = problem.held_out()
+        exam = Exam(held_out.shared_part(), settings.seed, *filter(None, [eval_points]))
+    except OtmapError:
+        raise
+    except ValueError as error:
+        raise PluginError(
+            f"The problem '{name_of(problem)}' could not draw its points ({error}). {_FOR_SAMPLES}"
+        ) from error
+    if held_out is problem and exam.share_among(source.points) > 0.5:
+        warnings.warn(
+            f"Most of the points that '{name_of(problem)}' is measured on are training points, "
+            f"which flatters every method. {_FOR_SAMPLES}",
+            OtmapWarning,
+            stacklevel=4,
+        )
+    return replace(prepare(source, target), draw=draw if settings.fresh else None), exam
 
 
 def plan_run(
@@ -139,18 +203,33 @@ def plan_run(
     **options: Any,
 ) -> list[Method]:
     """What `run` would train, or the error that it would raise, without training."""
-    _, settings, task = _settle(objective, problem, samples, options)
+    for name in ("eval_points", "curve", "metrics", "diagnose"):
+        options.pop(name, None)
+    tuning = options.pop("tuning", False)
+    _, settings, task = _settle(objective, problem, samples, options, tuning)
     return [method for method, _ in plan_candidates(settings, task)]
 
 
 def _settle(
-    objective: str | Objective, problem: str | Problem, samples: int | None, options: dict[str, Any]
+    objective: str | Objective,
+    problem: str | Problem,
+    samples: int | None,
+    options: dict[str, Any],
+    tuning: bool,
 ) -> tuple[Problem, Settings, Task]:
-    # A run is measured on fresh points, so it needs neither validation nor a diagnosis.
-    unchecked = {"diagnose": bool(options.get("metrics")), "validate": False}
-    settings = Settings(objective, **(unchecked | options | {"unbalanced": False}))
+    known = {each.name for each in fields(Settings)} - {"paper", "paired", "steps_are_total"}
+    for name in options.keys() - known:
+        hint = did_you_mean(name, known | {"samples", "eval_points", "curve", "tuning"})
+        raise SpecError(f"run has no option '{name}'. {hint}")
+    # A run is measured on other points, so it needs no validation and holds none out to diagnose.
+    own: dict[str, Any] = {"diagnose": False, "validate": False, "steps_are_total": True}
+    settings = Settings(objective, **(own | options | {"unbalanced": False}))
     chosen = create("problem", problem)
-    wished = options.get("unbalanced")
+    if chosen.is_finite and (settings.fresh or (samples or 0) > chosen.samples):
+        raise IncompatibleError(
+            f"The problem '{name_of(chosen)}' has only {chosen.samples:,} points to train on."
+        )
+    chosen, wished = chosen.for_tuning() if tuning else chosen, options.get("unbalanced")
     usual = chosen.unbalanced or settings.balancer is not None
     settings = replace(settings, unbalanced=usual if wished is None else wished)
     paper = dict(chosen.paper_settings()) if settings.preset == "paper" else {}
@@ -177,23 +256,3 @@ def _mover(model: Model, data: Dataset) -> Mover:
         return model(torch.from_numpy(x), encoded).numpy()
 
     return move
-
-
-def _measure(transport: TransportMap, data: Dataset, exam: Exam) -> dict[str, Any]:
-    def summary(move: Mover) -> dict[str, Any]:
-        return exam.errors(move) | {"energy_distance": exam.match(move)}
-
-    measured = summary(transport) | {"noise_floor": exam.noise_floor(transport)}
-    measured["baselines"] = {
-        "identity": summary(lambda x, condition: x),
-        "gaussian": summary(_mover(gaussian_model(data.pairs), data)),
-    }
-    if transport.has_inverse:
-        back = transport.inverse
-        measured |= {
-            "inverse_energy_distance": exam.match(back, inverse=True),
-            "inverse_noise_floor": exam.noise_floor(back, inverse=True),
-            "cycle_source": exam.cycle_residual(transport, back),
-            "cycle_target": exam.cycle_residual(back, transport, inverse=True),
-        }
-    return measured

@@ -10,7 +10,7 @@ from otmap.evaluation.score import Scorer
 from otmap.evaluation.tracking import GapTracker
 from otmap.fitting.balancing import Balanced
 from otmap.fitting.choice import Choice, Validation
-from otmap.fitting.clock import Clock
+from otmap.fitting.clock import Clock, share_steps
 from otmap.fitting.examining import examine_fold
 from otmap.fitting.finishing import has_spikes
 from otmap.fitting.holdout import Fold, has_plenty, make_folds, needs_folds, sets_aside
@@ -81,9 +81,10 @@ def train_candidates(
     first, several = candidates[0][0], len(candidates) > 1
     scored = several or (first.recipe.early_stopping and first.recipe.steps > 0)
     hurried = settings.time is not None and first.task.dim > _WIDE
+    counted = settings.steps_are_total and settings.steps is not None
     folds = []
     if needs_folds(pairs, settings, scored):
-        several_folds = scored and settings.effort == "full" and not hurried
+        several_folds = scored and settings.effort == "full" and not hurried and not counted
         folds = make_folds(pairs, settings.seed, several_folds, settings.paired)
     if not folds:
         budget = Clock(settings, context, 1.0, spent, first.task).budget(first, 1.0)
@@ -91,15 +92,17 @@ def train_candidates(
         reason = "there are too few points to hold any out" if several else ""
         return Choice(first, outcome, reason=reason)
 
-    shares = [share if method.recipe.steps else 0.0 for method, share in candidates]
     keeps_fold = sets_aside(pairs, settings, scored) or (scored and settings.effort == "rough")
+    if counted:
+        candidates, keeps_fold = share_steps(candidates, settings.steps or 0, keeps_fold)
+    shares = [share if method.recipe.steps else 0.0 for method, share in candidates]
     refit_work = 0.0 if keeps_fold else max(shares)
     clock = Clock(settings, context, sum(shares) * len(folds) + refit_work, spent, first.task)
     by_potential = all(method.outline.has_potential for method, _ in candidates)
     scorers = [_scorer(fold, pairs, by_potential) if scored else None for fold in folds]
     watcher = None if refit_work else monitor
     # A clock or a monitor serves one run at a time, and a GPU has nothing to gain.
-    alone = any((settings.time, watcher, context.device.type != "cpu"))
+    alone = any((settings.time, watcher, context.is_watched, context.device.type != "cpu"))
     alone |= not all(context.runs_beside_others(method) for method, _ in candidates)
     trials = Trials(folds, scorers, clock, context, watcher, several).run(
         [Trial(method) for method, _ in candidates], shares, 1 if alone else context.threads

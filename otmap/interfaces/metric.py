@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -140,6 +141,9 @@ class Measurement:
 class Metric(Configurable, ABC):
     """One test of a map. Implement `measure`. Options are the constructor's keyword arguments.
 
+    Attributes:
+        best: How a suite ranks its values: "lowest", "highest", or the number to be nearest to.
+
     Examples:
         >>> import numpy as np, otmap
         >>> class LongestMove(otmap.Metric):
@@ -153,6 +157,8 @@ class Metric(Configurable, ABC):
     """
 
     _kind = "metric"
+
+    best: Literal["lowest", "highest"] | float = "lowest"
 
     @abstractmethod
     def measure(self, evidence: Evidence) -> Measurement | None:

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor, nn
 
@@ -14,9 +15,15 @@ from otmap.interfaces.recipe import Recipe, Task
 from otmap.interfaces.solver import CouplingSolver
 from otmap.registry import Spec, create, describe
 
+#: What the loss that this thread is computing has logged.
+LOGGED: ContextVar[dict[str, Any] | None] = ContextVar("logged", default=None)
+
 
 class Learner(nn.Module):
     """Everything that one run trains. An objective keeps its state here, never on itself.
+
+    A checkpoint holds only parameters, buffers and the recipe's optimisers. So keep any other state
+    in a buffer, and ask for a second optimiser with a `ParameterGroup`.
 
     Attributes:
         map: The network from source to target.
@@ -35,6 +42,11 @@ class Learner(nn.Module):
         self.task = task
         self.solver = solver
         self.progress = 0.0
+
+    def log(self, **figures: Tensor | float) -> None:
+        """Record numbers from within a loss. They reach the `callback` and the map's `history`."""
+        if (logged := LOGGED.get()) is not None:
+            logged |= {k: v.detach() if isinstance(v, Tensor) else v for k, v in figures.items()}
 
     def new_map(self, spec: str | Spec | None = None) -> Map:
         """A fresh network for the same data: the one that `spec` names, or else one like `map`."""
@@ -101,12 +113,20 @@ class Objective(Configurable, ABC):
 
     @abstractmethod
     def loss(self, learner: Learner, batch: Batch) -> Tensor:
-        """The scalar on `batch` that all networks of `learner` descend. Detach what is fixed."""
+        """The scalar on `batch` that `learner` descends: all of it but the recipe's `groups`."""
+
+    def group_loss(self, learner: Learner, batch: Batch, group: str) -> Tensor:
+        """The loss on `batch` for a step of a `group` other than "map". By default it is `loss`.
+
+        Only that group's parameters move, so nothing needs to be detached or frozen.
+        """
+        return self.loss(learner, batch)
 
     def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Tensor] | None:
         """Optional: `loss(learner, batch)` and its gradient, by a faster way than autograd.
 
-        The gradient is flat, with the trainable parameters in order. Draw no random numbers.
+        The gradient is flat, with the trainable parameters in order. Draw no random numbers. It is
+        not used if the recipe has `groups`.
         """
         return None
 

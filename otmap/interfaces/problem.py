@@ -27,6 +27,7 @@ class Problem(Configurable, ABC):
         samples: Training points a side, over all conditions.
         conditions: How many conditions to train on, if the problem is conditional.
         unbalanced: Whether the sides' populations differ in share. Override `shared_part` too.
+        is_finite: Whether it has only `samples` points to train on. Override `held_out` too.
         uses_global_generator: As for `Objective`.
 
     Examples:
@@ -45,6 +46,7 @@ class Problem(Configurable, ABC):
     samples: int = 100_000
     conditions: int = 16
     unbalanced: bool = False
+    is_finite: bool = False
 
     @abstractmethod
     def sample_source(
@@ -70,6 +72,18 @@ class Problem(Configurable, ABC):
     def shared_part(self) -> "Problem":
         """The populations that both sides have, in equal shares: what a map is measured on."""
         return self
+
+    def held_out(self) -> "Problem":
+        """What a map is measured on. A problem that can draw fresh points gives itself."""
+        return self
+
+    def for_tuning(self) -> "Problem":
+        """What a suite tunes methods on. It must not draw the points of `held_out`."""
+        return self
+
+    def data_digest(self) -> str:
+        """Text that changes with any data that it reads, so that a suite reuses no stale result."""
+        return ""
 
     def paper_settings(self) -> Mapping[str, Any]:
         """The published experiment's settings, for `--preset paper`.

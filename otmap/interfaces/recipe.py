@@ -1,7 +1,8 @@
 """What an objective may know of its task, and the settings it hands to the loop."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 from otmap.errors import require
@@ -42,6 +43,43 @@ class Task:
         return self.samples // self.pairs
 
 
+#: The group of every parameter that no other group has.
+MAIN_GROUP = "map"
+
+
+@dataclass(frozen=True)
+class ParameterGroup:
+    """A network with an optimiser of its own, such as a critic. None stands for the recipe's value.
+
+    Attributes:
+        name: A key of `learner.helpers`, or "inverse", or "map" for all the other parameters.
+        steps: How many steps it takes in a row when its turn comes. Each counts toward the budget.
+        maximize: It ascends its loss instead of descending it.
+        learning_rate: Its highest rate. A user's `learning_rate` scales all the groups' alike.
+        optimizer: "adam" or "soap".
+        betas: The decay rates of its optimiser's moments.
+        weight_decay: Its optimiser's weight decay.
+
+    Examples:
+        >>> import otmap
+        >>> critic = otmap.ParameterGroup("critic", steps=5, maximize=True)
+        >>> [group.name for group in otmap.Recipe(groups=[critic]).cycle]
+        ['critic', 'map']
+    """
+
+    name: str
+    steps: int = 1
+    maximize: bool = False
+    learning_rate: float | None = None
+    optimizer: Literal["adam", "soap"] | None = None
+    betas: tuple[float, float] | None = None
+    weight_decay: float | None = None
+
+    def __post_init__(self) -> None:
+        require(self.steps >= 1, f"The group '{self.name}' must take 1 step or more.")
+        require((self.learning_rate or 1) > 0, f"The group '{self.name}' needs a positive rate.")
+
+
 @dataclass(frozen=True)
 class Recipe:
     """How the loop trains one objective on one task.
@@ -65,6 +103,8 @@ class Recipe:
         shrinkage: How far the Gaussian map is pulled toward a plain scaling; None estimates it.
         matched_batches: Draw each source point with its target under a rough plan. That takes most
             of the noise out of a loss that is a mean over sources plus a mean over targets.
+        groups: Networks with optimisers of their own. They take turns in this order, and then the
+            rest of the parameters take one step, unless a group named "map" says otherwise.
 
     Examples:
         >>> import otmap
@@ -89,6 +129,8 @@ class Recipe:
     precondition: bool = True
     shrinkage: float | None = None
     matched_batches: bool = False
+    # A fit's fingerprint takes it separately, so that earlier checkpoints keep theirs.
+    groups: Sequence[ParameterGroup] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         require(self.steps >= 0, f"steps must be 0 or more, not {self.steps}.")
@@ -100,6 +142,25 @@ class Recipe:
             f"The learning rate must be a positive number, not {self.learning_rate}.",
         )
 
+    @cached_property
+    def cycle(self) -> Sequence[ParameterGroup]:
+        """All the groups, in the order of their turns."""
+        names = [group.name for group in self.groups]
+        require(len(set(names)) == len(names), f"Two groups of a recipe have one name: {names}.")
+        return [*self.groups, *[ParameterGroup(MAIN_GROUP)] * (MAIN_GROUP not in names)]
+
+    @property
+    def cycle_length(self) -> int:
+        """The steps in which every group has had its turn."""
+        return sum(group.steps for group in self.cycle)
+
     def override(self, **chosen: Any) -> "Recipe":
-        """A copy with those of the `chosen` fields that are not None."""
-        return replace(self, **{key: value for key, value in chosen.items() if value is not None})
+        """A copy with those of the `chosen` fields that are not None.
+
+        A new `learning_rate` scales the groups' own rates by the same factor.
+        """
+        new = replace(self, **{key: value for key, value in chosen.items() if value is not None})
+        if new.groups is not self.groups or (factor := new.learning_rate / self.learning_rate) == 1:
+            return new
+        rates = (group.learning_rate and group.learning_rate * factor for group in self.groups)
+        return replace(new, groups=[replace(g, learning_rate=next(rates)) for g in self.groups])

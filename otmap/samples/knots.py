@@ -66,7 +66,7 @@ def broken_line(x: Tensor, knots: Tensor, integral: bool = False) -> Tensor:
         3.0
     """
     inputs, outputs, along = knots[:, 0], knots[:, 1], x.T
-    if is_traced(x):  # ONNX cannot search
+    if is_traced(x) or is_transformed(x):  # ONNX cannot search, and vmap warns when it does
         place = (along[:, :, None] > inputs[:, None, :]).sum(2)
     else:
         place = torch.searchsorted(inputs.contiguous(), along.detach().contiguous())

@@ -2,67 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from otmap._runtime.devices import default_threads
-from otmap.errors import require
+from otmap.errors import SpecError, did_you_mean, require
 from otmap.execution.dispatcher import Dispatcher
-from otmap.io.output.folders import output_folder
-from otmap.suites import tables
 from otmap.suites.cell import Cell, Record, failure, run_cells
-from otmap.suites.grid import plan_cells
-from otmap.suites.results import rank, tidy_frame
+from otmap.suites.comparison import Comparison as Comparison
+from otmap.suites.grid import measure_name, plan_cells
+from otmap.suites.measures import ERRORS
 from otmap.suites.store import Store
 from otmap.suites.suite import load_suite
+from otmap.suites.tuning import trials_of, with_best_values
 
-
-@dataclass(frozen=True, repr=False)
-class Comparison:
-    """The result of `otmap.compare`. See `frame` and `ranking` for its tables.
-
-    Attributes:
-        cells: The runs: one for each objective, network, solver, problem, seed and device.
-        records: Each cell's status and metrics, by its key.
-        reused: How many results an earlier run had stored.
-    """
-
-    cells: Sequence[Cell]
-    records: dict[str, Record]
-    reused: int
-
-    @cached_property
-    def frame(self) -> pd.DataFrame:
-        """One row for each cell, with versions and hardware."""
-        return tidy_frame(self.cells, self.records)
-
-    @cached_property
-    def ranking(self) -> pd.DataFrame:
-        """One row for each problem and method, with the spread over seeds."""
-        return rank(self.frame)
-
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write results.csv, ranking.md, ranking.tex and report.html to `folder`."""
-        from otmap.suites.report import to_html
-
-        Store(Path(folder)).create()
-        texts = {
-            "results.csv": tables.to_csv(self.frame),
-            "ranking.md": tables.to_markdown(self.ranking),
-            "ranking.tex": tables.to_latex(self.ranking),
-            "report.html": to_html(self.frame, self.ranking, self.records),
-        }
-        with output_folder(Path(folder)) as staged:
-            for name, text in texts.items():
-                (staged / name).write_text(text, "utf-8")
-
-    def __repr__(self) -> str:
-        return f"Comparison({self.frame.status.value_counts().to_dict()})"
+_NOT_RUN = failure("missing", "Not run yet.")
 
 
 def compare(
@@ -88,8 +43,11 @@ def compare(
         client: A Dask client to run on instead.
         dry_run: List the cells, and run none.
         progress: A function that is called with each line of progress.
-        **settings: Keys of a suite file, which override the suite's: the axes `objective`, `arch`,
-            `solver`, `problem`, `seed` and `device`, and terms such as `steps` and `time`.
+        **settings: Keys of a suite file, which override the suite's. The axes are `objective`,
+            `arch`, `solver`, `problem`, `seed`, `device` and every option of `run`, such as
+            `steps`, `samples` and `learning_rate`; each takes one value or a list. Objectives,
+            problems and `metrics` may be instances. `tune` gives the values to try for some
+            options, and `measure` names the column to rank by.
 
     Examples:
         >>> import otmap
@@ -107,44 +65,82 @@ def compare(
     )
     cluster = scheduler if client is None else client
     cells = plan_cells(chosen, local=cluster is None)
-    store = None if out is None else Store(Path(out))
-    records = {cell.key: _known(cell, store) for cell in cells}
-    reused = sum(record["status"] == "ok" for record in records.values())
-    if dry_run:
-        return Comparison(cells, records, reused)
-    if store is not None:
+    measure, store = measure_name(chosen.measure), Store(None if out is None else Path(out))
+    if not dry_run:
         store.create()
+    workers = workers or max(1, default_threads() // max(chosen.values("threads")))
     note = progress or (lambda line: None)
-    if todo := [cell for cell in cells if records[cell.key]["status"] == "missing"]:
-        note(f"Cells to run: {len(todo)}. Stored already: {reused}.")
-        workers = workers or max(1, default_threads() // chosen.threads)
-        dispatcher = Dispatcher(workers, cluster, chosen.timeout, note)
-        outcomes = run_cells(todo, dispatcher)
-        with suppress(KeyboardInterrupt), closing(dispatcher), closing(outcomes):
-            for count, (cell, record) in enumerate(outcomes, 1):
-                if store is not None:
-                    store.save(cell, record)
-                records[cell.key] = record
-                note(f"[{count}/{len(todo)}] {record['status']}: {cell}")
-    comparison = Comparison(cells, records, reused)
-    if out is not None:
+    with closing(Dispatcher(workers, cluster, chosen.timeout, note)) as dispatcher:
+        runner = _Runner(store, None if dry_run else dispatcher, note)
+        trials = [trials_of(cell, chosen) for cell in cells]
+        tuning = list({each.key: each for own in trials for some in own for each in some}.values())
+        runner.complete(tuning, "Tuning trials")
+        tuned = [
+            with_best_values(*each, runner.records, measure)
+            for each in zip(cells, trials, strict=True)
+        ]
+        runner.complete(list(filter(None, tuned)), "Cells")
+    cells = [new or cell for new, cell in zip(tuned, cells, strict=True)]
+    records = {cell.key: _NOT_RUN for cell in cells} | runner.records
+    comparison = Comparison(cells, records, runner.reused, measure, tuning, store)
+    if out is not None and not dry_run:
         comparison.save(out)
+    return _with_known_measure(comparison)
+
+
+class _Runner:
+    """Without a `dispatcher`, and after Ctrl-C, it only looks results up."""
+
+    def __init__(
+        self, store: Store, dispatcher: Dispatcher | None, note: Callable[[str], None]
+    ) -> None:
+        self._store, self._dispatcher, self._note = store, dispatcher, note
+        self.records: dict[str, Record] = {}
+        self.reused = 0
+
+    def complete(self, cells: Sequence[Cell], title: str) -> None:
+        for cell in cells:
+            skipped = cell.skip and failure("skipped", cell.skip)
+            self.records[cell.key] = skipped or self._store.finished(cell) or _NOT_RUN
+        self.reused += (stored := sum(self.records[cell.key]["status"] == "ok" for cell in cells))
+        todo = [cell for cell in cells if self.records[cell.key] is _NOT_RUN]
+        if self._dispatcher is None or not todo:
+            return
+        self._note(f"{title} to run: {len(todo)}. Stored already: {stored}.")
+        dispatcher, self._dispatcher = self._dispatcher, None
+        with suppress(KeyboardInterrupt), closing(run_cells(todo, dispatcher)) as outcomes:
+            for count, (cell, record) in enumerate(outcomes, 1):
+                self._store.save(cell, record)
+                self.records[cell.key] = {k: v for k, v in record.items() if k != "map"}
+                self._note(f"[{count}/{len(todo)}] {record['status']}: {cell}")
+            self._dispatcher = dispatcher
+
+
+def _with_known_measure(comparison: Comparison) -> Comparison:
+    """A problem's own figures are known only once it has run, so a wrong name shows late."""
+    name, frame = comparison.measure, comparison.frame
+    if name is not None and (frame.status == "ok").any() and name not in [*frame, *ERRORS]:
+        hint = did_you_mean(name, frame.select_dtypes(float))
+        raise SpecError(f"No cell has the measure '{name}'. Any results are stored. {hint}")
     return comparison
 
 
-def load_comparison(folder: str | PathLike[str]) -> Comparison:
-    """The results that `compare` stored in `folder`, in any version of otmap. Nothing runs.
+def load_comparison(folder: str | PathLike[str], measure: str | None = None) -> Comparison:
+    """Open the results that any version of otmap stored in a folder. Nothing runs.
+
+    Args:
+        folder: The `out` of an earlier `compare`.
+        measure: The column to rank by.
 
     Examples:
         >>> import otmap
-        >>> otmap.load_comparison("results").ranking  # doctest: +SKIP
+        >>> otmap.load_comparison("runs/compare", "l2_uvp").table  # doctest: +SKIP
     """
-    stored = Store(Path(folder)).everything()
+    stored = (store := Store(Path(folder))).everything()
     reused = sum(record["status"] == "ok" for _, record in stored)
-    return Comparison([cell for cell, _ in stored], {c.key: r for c, r in stored}, reused)
-
-
-def _known(cell: Cell, store: Store | None) -> Record:
-    if cell.skip:
-        return failure("skipped", cell.skip)
-    return (store and store.finished(cell)) or failure("missing", "Not run yet.")
+    cells = [cell for cell, _ in stored if "tuning" not in cell.terms]
+    trials = [cell for cell, _ in stored if "tuning" in cell.terms]
+    records = {cell.key: record for cell, record in stored}
+    return _with_known_measure(
+        Comparison(cells, records, reused, measure_name(measure), trials, store)
+    )

@@ -16,14 +16,17 @@ import torch
 
 from otmap._runtime.host import quiet
 from otmap._version import __version__
+from otmap.errors import PluginError
 from otmap.execution.jobs import Record, failure, raised
 from otmap.fitting.runs import Run, run
-from otmap.registry import Kind, Spec, catalog
+from otmap.registry import Kind, Spec, catalog, create
 from otmap.suites.cell import Cell
 from otmap.suites.fingerprint import Fingerprints
-from otmap.suites.grid import plan_methods
+from otmap.suites.grid import code_of
+from otmap.transport.storage import Contents
 
-_REHEARSAL = {"steps": 2, "time": None, "samples": 512, "batch_size": 32, "eval_points": 64}
+_REHEARSAL = {"steps": 8, "time": None, "batch_size": 32, "eval_points": 64, "fresh": False}
+_REHEARSAL_SAMPLES = 512
 _PICTURE_DPI = 60
 
 
@@ -38,7 +41,7 @@ class Executor:
                 if reason := self._mismatch(cell):
                     return failure("failed", f"Worker {worker} {reason}", worker)
                 self._rehearse(cell)
-                result = run(**cell.arguments(), progress=False)
+                result = run(**cell.call(), progress=False)
                 if result.metrics["interrupted"]:
                     return failure("missing", "Training was interrupted.", worker)
                 record = _record(cell, result)
@@ -55,8 +58,11 @@ class Executor:
                 return f"lacks the {kind} '{name}'. Install its plugin there."
             if missing := found[0].missing():
                 return f"has the {kind} '{name}', but it {missing}"
-        if self._fingerprints.of(cell.objective, cell.problem, plan_methods(cell)) != cell.code:
-            return "has other code for this cell. Install the same otmap and plugins everywhere."
+        if not cell.instances and code_of(cell, self._fingerprints) != cell.code:
+            return (
+                "has other code or data for this cell. Install the same otmap and plugins "
+                "everywhere, with the same files."
+            )
         return ""
 
     def _rehearse(self, cell: Cell) -> None:
@@ -65,7 +71,10 @@ class Executor:
         if method not in self._rehearsed:
             # The rehearsal's sizes may not suit a method whose real run works.
             with suppress(Exception), quiet():
-                run(**(cell.arguments() | _REHEARSAL | {"preset": "default"}), progress=False)
+                call = cell.call() | _REHEARSAL | {"preset": "default", "curve": False}
+                call["problem"] = problem = create("problem", call["problem"])
+                call["samples"] = min(_REHEARSAL_SAMPLES, problem.samples // 2)
+                run(**call, progress=False)
                 self._rehearsed.add(method)
 
 
@@ -74,7 +83,9 @@ _executor = cache(Executor)
 
 def run_cell(cell: Cell, worker: str) -> Record:
     """The job of a worker process."""
-    return json.loads(json.dumps(_executor()(cell, worker), default=float))
+    record = _executor()(cell, worker)
+    trained = {"map": record.pop("map")} if "map" in record else {}
+    return json.loads(json.dumps(record, default=float)) | trained
 
 
 def _components(cell: Cell) -> dict[Kind, str]:
@@ -84,7 +95,11 @@ def _components(cell: Cell) -> dict[Kind, str]:
         "solver": cell.solver,
         "problem": cell.problem,
     }
-    return {kind: spec for kind, spec in named.items() if spec is not None}
+    return {
+        kind: spec
+        for kind, spec in named.items()
+        if spec is not None and kind not in cell.instances
+    }
 
 
 def _record(cell: Cell, result: Run) -> Record:
@@ -103,6 +118,9 @@ def _record(cell: Cell, result: Run) -> Record:
         "metrics": result.metrics,
         "environment": _environment() | {"plugins": ", ".join(plugins), "gpu": gpu},
     }
+    if "tuning" not in cell.terms:
+        with suppress(PluginError):  # a network that is not registered cannot be stored
+            record["map"] = Contents.of(result.transport)
     if cell.picture:
         record["picture"] = _picture(result)
     return record

@@ -4,9 +4,10 @@ import hashlib
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from otmap.interfaces.configurable import Configurable
-from otmap.registry import resolve
+from otmap.registry import Kind, resolve
 from otmap.training.settings import Method
 
 #: Parts of the core that no result depends on.
@@ -19,8 +20,13 @@ class Fingerprints:
     def __init__(self) -> None:
         self._digests: dict[str, bytes] = {}
 
-    def of(self, objective: str, problem: str, methods: Iterable[Method]) -> str:
-        classes = [resolve("objective", objective)[0], resolve("problem", problem)[0]]
+    def of(
+        self, objective: Any, problem: Any, methods: Iterable[Method], metrics: Iterable[Any] = ()
+    ) -> str:
+        """Each component is a spec or an instance."""
+        named: list[tuple[Kind, Any]] = [("objective", objective), ("problem", problem)]
+        named += [("metric", metric) for metric in metrics]
+        classes = [resolve(kind, c)[0] if isinstance(c, str) else type(c) for kind, c in named]
         for method in methods:
             classes += [type(method.objective), type(method.outline), type(method.solver)]
         packages = {
@@ -37,7 +43,8 @@ class Fingerprints:
 
 
 def _digest(package: str) -> bytes:
-    module = sys.modules[package]
+    # A script's own classes travel with their cells, code included.
+    module = None if package == "__main__" else sys.modules.get(package)
     files = [
         path
         for folder in getattr(module, "__path__", ())

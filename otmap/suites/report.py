@@ -1,54 +1,63 @@
-"""One HTML file that needs no network: rankings, error against time, and pictures."""
+"""One HTML file that needs no network: the tables, the plots, and each method's picture."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
-from itertools import cycle
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from otmap.drawing.page import encoded, image, page, table
+from otmap.drawing.page import image, page, table
 from otmap.suites.cell import AXES, Record
+from otmap.suites.figures import BANDS
+from otmap.suites.summary import Summary
 from otmap.suites.tables import HEADER, LEGEND, text_rows
 
-# Seven markers and ten colours tell seventy methods apart; the legend has room for the best.
-_MARKERS, _LABELLED, _LABEL_LENGTH = "os^Dv<P", 18, 32
 _ABOUT = ["budget_steps", "budget_time", "threads", "cpu", "gpu", "platform", "plugins"]
+_SORTED_BY = ["problem", "rank", "method", "arch", "solver", "device", "error", "seconds", "steps"]
 
 
-def to_html(frame: pd.DataFrame, ranking: pd.DataFrame, records: Mapping[str, Record]) -> str:
+def to_html(
+    frame: pd.DataFrame,
+    ranking: pd.DataFrame,
+    records: Mapping[str, Record],
+    summary: Summary | None = None,
+    plots: Sequence[tuple[str, str, str]] = (),
+) -> str:
+    """Each plot is its problem, a PNG in base 64, and a caption."""
     counts = ", ".join(f"{count} {name}" for name, count in frame.status.value_counts().items())
-    parts = [f"<p>Cells: {escape(counts)}. {LEGEND} Click a heading to sort.</p>"]
-    parts += ["<h2>Ranking</h2>", _ranking(ranking)]
+    parts = [f"<p>Cells: {escape(counts)}.</p>"]
+    rows = zip(text_rows(ranking), ranking[[*_SORTED_BY, "seeds"]].to_numpy(), strict=True)
+    if summary is not None:
+        parts.append(_summary(summary))
+    parts += ["<h2>Ranking</h2>", f"<p>{LEGEND} Click a heading to sort.</p>"]
+    parts.append(table(HEADER, (zip(*row, strict=True) for row in rows)))
     for problem, methods in ranking.groupby("problem", sort=False):
-        parts.append(f"<h2>{escape(str(problem))}</h2><div class=gallery>")
-        parts.append(image(_error_against_time(methods), "Error against time"))
+        own = [image(png, caption) for of, png, caption in plots if of == problem]
+        parts += [f"<h2>{escape(str(problem))}</h2>", f"<p>{BANDS}</p>" * bool(own)]
+        parts += ["<div class=gallery>", *own]
         for row in methods.itertuples():
             if picture := records[row.cell].get("picture"):
-                name = " ".join(filter(None, (row.objective, row.arch, row.solver, row.device)))
+                name = ", ".join(filter(None, (row.method, row.arch, row.task)))
                 parts.append(image(picture, f"{row.rank}. {name}"))
         parts.append("</div>")
     if len(others := frame.loc[frame.status != "ok", [*AXES, "status", "reason"]]):
-        rows = ([(str(value), value) for value in row] for row in others.to_numpy())
-        parts += ["<h2>Cells without a result</h2>", table(list(others), rows)]
+        texts = ([(str(value), value) for value in row] for row in others.to_numpy())
+        parts += ["<h2>Cells without a result</h2>", table(list(others), texts)]
     parts += ["<h2>Terms, versions and hardware</h2>", _about(frame[frame.status == "ok"])]
     return page("otmap comparison", parts)
 
 
-def _ranking(ranking: pd.DataFrame) -> str:
-    order = [
-        "problem",
-        "rank",
-        "objective",
-        "arch",
-        "solver",
-        "device",
-        "error",
-        "seconds",
-        "seeds",
-    ]
-    rows = zip(text_rows(ranking), ranking[order].to_numpy(), strict=True)
-    return table(HEADER, (zip(texts, values, strict=True) for texts, values in rows))
+def _summary(summary: Summary) -> str:
+    rows = ["".join(f"<td><b>{escape(name)}</b></td>" for name in summary.header)]
+    for block in summary.blocks:
+        if block.task:
+            rows.append(f"<td colspan={len(summary.header)}><i>{escape(block.task)}</i></td>")
+        for method, *entries in block.rows(escape, "<b>{}</b>"):
+            rows.append(
+                f"<td>{method}</td>" + "".join(f"<td data-number>{e}</td>" for e in entries)
+            )
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    notes = "<br>".join(map(escape, summary.notes))
+    return f"<div class=wide><table>{body}</table></div><p>{notes}</p>"
 
 
 def _about(frame: pd.DataFrame) -> str:
@@ -60,26 +69,3 @@ def _about(frame: pd.DataFrame) -> str:
         if text
     )
     return f"<dl>{''.join(items)}</dl>"
-
-
-def _error_against_time(methods: pd.DataFrame) -> str:
-    is_relative = methods.metric.iloc[0] == "rel_l2"
-    scale = 100 if is_relative else 1
-    errors = scale * methods.error
-    figure = Figure((6, 3.6), layout="constrained")
-    axes = figure.subplots()
-    spread = scale * methods.error_sd.fillna(0), methods.seconds_sd.fillna(0)
-    points = zip(methods.itertuples(), errors, *spread, cycle(_MARKERS))
-    # A legend, since labels beside the points would overlap wherever methods are close.
-    for row, error, error_sd, seconds_sd, marker in points:
-        label = f"{row.rank}. {row.objective}"[:_LABEL_LENGTH].replace("$", r"\$")
-        axes.errorbar(row.seconds, error, error_sd, seconds_sd, fmt=marker, lw=1, label=label)
-    shown = axes.get_legend_handles_labels()[0][:_LABELLED]
-    figure.legend(handles=shown, loc="outside right upper", fontsize=8, frameon=False)
-    axes.set_xlabel("training time (s)")
-    axes.set_ylabel("relative L2 error (%)" if is_relative else "energy distance")
-    if 0 < 10 * errors.min() < errors.max():
-        axes.set_yscale("log")
-    axes.margins(0.15)
-    axes.spines[["top", "right"]].set_visible(False)
-    return encoded(figure)

@@ -1,9 +1,11 @@
 """What to compare, from a TOML file, a built-in name or keyword arguments."""
 
+import itertools
 import math
 import tomllib
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,66 +16,149 @@ from otmap.registry.specs import split_list
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.toml"))}
 DEFAULT_STEPS = 1000
 
-_NAMED_AXES = ("objective", "arch", "solver", "problem", "device")
-_LEAST = {"steps": 1, "samples": 2, "batch_size": 2, "eval_points": 64, "threads": 1}
+_NAMED_AXES = ("objective", "arch", "solver", "problem", "device", "metrics")
+#: A test of one value, and the words for what passes it.
+_Rule = tuple[Callable[[Any], bool], str]
+
+
+def _whole(least: int) -> _Rule:
+    return lambda value: type(value) is int and value >= least, f"a whole number, {least} or more"
+
+
+_POSITIVE: _Rule = lambda v: type(v) in (int, float) and 0 < v < math.inf, "a positive number"
+_SWITCH: _Rule = lambda value: isinstance(value, bool), "true or false"
+_TEXT: _Rule = lambda value: isinstance(value, str), "a name"
+
+#: The options of `otmap.run`, each of which may have several values.
+OPTIONS: dict[str, _Rule] = {
+    "steps": _whole(1),
+    "samples": _whole(2),
+    "batch_size": _whole(2),
+    "eval_points": _whole(64),
+    "threads": _whole(1),
+    **dict.fromkeys(("time", "learning_rate", "resolution"), _POSITIVE),
+    **dict.fromkeys(("preset", "balancer"), _TEXT),
+    **dict.fromkeys(("inverse", "unbalanced", "precondition", "fresh", "same_arch"), _SWITCH),
+    **dict.fromkeys(("validate", "track_gap"), _SWITCH),
+}
+#: Those that set the task. Methods are ranked only against others with the same values of these.
+TASK_OPTIONS = ("samples", "steps", "time", "fresh", "eval_points")
 
 
 @dataclass(frozen=True)
 class Suite:
-    """Six axes, and the terms that all cells share. `*` stands for everything installed."""
+    """docs/suites.md describes the fields. Each of `OPTIONS` is one value or a list of them."""
 
-    objective: tuple[str, ...] = ("*",)
+    objective: tuple[Any, ...] = ("*",)
     #: Empty leaves the choice to each objective.
     arch: tuple[str, ...] = ()
     solver: tuple[str, ...] = ()
-    problem: tuple[str, ...] = ("square",)
+    problem: tuple[Any, ...] = ("square",)
     seed: tuple[int, ...] = (0,)
     device: tuple[str, ...] = ("cpu",)
-    steps: int | None = None
-    time: float | None = None
-    samples: int | None = None
-    batch_size: int | None = None
-    preset: str = "default"
-    inverse: bool = False
-    eval_points: int | None = None
-    threads: int = 1
+    steps: Any = None
+    time: Any = None
+    samples: Any = None
+    batch_size: Any = None
+    preset: Any = "default"
+    inverse: Any = False
+    eval_points: Any = None
+    threads: Any = 1
     #: Seconds after which a cell counts as hung, beyond its time budget.
     timeout: float = 1800
     pictures: bool = True
-    #: None leaves it to each problem.
-    unbalanced: bool | None = None
+    unbalanced: Any = None
+    learning_rate: Any = None
+    precondition: Any = None
+    fresh: Any = None
+    same_arch: Any = None
+    balancer: Any = None
+    resolution: Any = None
+    validate: Any = None
+    track_gap: Any = None
+    metrics: tuple[str, ...] = ()
+    measure: str | None = None
+    curves: bool = True
+    #: The values to try for some options, and on how many seeds each is tried.
+    tune: Mapping[str, Any] = field(default_factory=dict)
+    tuning_seeds: int = 1
 
     def __post_init__(self) -> None:
         for name in ("objective", "problem", "seed", "device"):
             require(bool(getattr(self, name)), f"The suite has no {name}. Give at least one.")
-        for seed in self.seed:
-            _require_whole("seed", seed, 0)
-        for name, least in _LEAST.items():
-            if (value := getattr(self, name)) is not None:
-                _require_whole(name, value, least)
-        for name in ("time", "timeout"):
-            value = getattr(self, name)
-            require(
-                value is None or (type(value) in (int, float) and 0 < value < math.inf),
-                f"{name} must be a positive number of seconds, not {value!r}.",
-            )
-        for name in ("inverse", "pictures"):
-            require(isinstance(getattr(self, name), bool), f"{name} must be true or false.")
-        require(isinstance(self.unbalanced, bool | None), "unbalanced must be true or false.")
+        _check("seed", self.seed, _whole(0))
+        for name, rule in OPTIONS.items():
+            _check(name, [value for value in self.values(name) if value is not None], rule)
+        rules = {"timeout": _POSITIVE, "pictures": _SWITCH, "curves": _SWITCH}
+        for name, rule in (rules | {"tuning_seeds": _whole(1)}).items():
+            _check(name, [getattr(self, name)], rule)
         require(
             self.steps is None or self.time is None,
             "A suite compares at equal steps or at equal time. Give one of the two.",
         )
+        require(isinstance(self.tune, Mapping), "tune must give a list of values for each option.")
+        tunable = [name for name in OPTIONS if name not in TASK_OPTIONS]
+        for name in self.tune:
+            require(name in tunable, f"'{name}' cannot be tuned. {did_you_mean(name, tunable)}")
+            require(len(self.values(name)) == 1, f"{name} cannot be both an axis and tuned.")
+            _check(
+                name, [v for v in _listed(name, self.tune[name]) if v is not None], OPTIONS[name]
+            )
+
+    def values(self, option: str) -> list[Any]:
+        return _listed(option, getattr(self, option))
 
     def terms(self) -> dict[str, Any]:
-        """The arguments of `otmap.run` that are the same in every cell."""
-        shared = (*_LEAST, "time", "preset", "inverse", "unbalanced")
-        terms = {name: getattr(self, name) for name in shared if getattr(self, name) is not None}
-        if self.time is not None:
-            terms["time"] = float(self.time)
-        elif self.preset != "paper":
-            terms.setdefault("steps", DEFAULT_STEPS)
-        return terms
+        """The arguments of `otmap.run` in the first cell."""
+        return self.term_grid()[0]
+
+    def term_grid(self) -> list[dict[str, Any]]:
+        """The arguments of `otmap.run` for each combination of the options' values."""
+        grid = _combinations({name: self.values(name) for name in OPTIONS})
+        for terms in grid:
+            if "time" not in terms and terms["preset"] != "paper":
+                terms.setdefault("steps", DEFAULT_STEPS)
+        return grid
+
+    def trials(self) -> list[dict[str, Any]]:
+        """Each combination of the values to tune over."""
+        return _combinations({name: _listed(name, given) for name, given in self.tune.items()})
+
+
+def _listed(option: str, given: Any) -> list[Any]:
+    """In a list, None or "default" leaves the option to the objective or the problem."""
+    values = [_plain(value) for value in _items(given)]
+    require(bool(values), f"{option} has no value. Give at least one.")
+    return [getattr(Suite, option) if value in (None, "default") else value for value in values]
+
+
+def _items(given: Any) -> Sequence[Any]:
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    return list(given) if isinstance(given, list | tuple | range) else [given]
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy number as Python's own, which JSON can hold."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return value
+    return int(value) if isinstance(value, Integral) else float(value)
+
+
+def _combinations(axes: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    return [
+        {
+            name: float(value) if OPTIONS[name] is _POSITIVE else value
+            for name, value in zip(axes, values, strict=True)
+            if value is not None
+        }
+        for values in itertools.product(*axes.values())
+    ]
+
+
+def _check(name: str, values: Sequence[Any], rule: _Rule) -> None:
+    for value in values:
+        require(rule[0](value), f"{name} must be {rule[1]}, not {value!r}.")
 
 
 def load_suite(source: str | PathLike[str] | None = None, **chosen: Any) -> Suite:
@@ -82,6 +167,8 @@ def load_suite(source: str | PathLike[str] | None = None, **chosen: Any) -> Suit
     settings = {} if source is None else _read(source)
     if chosen.keys() & {"steps", "time"}:
         settings = {key: value for key, value in settings.items() if key not in ("steps", "time")}
+    if isinstance(tuned := settings.get("tune"), dict):  # a chosen value is no longer tuned
+        settings["tune"] = {name: values for name, values in tuned.items() if name not in chosen}
     return _build(settings | chosen)
 
 
@@ -101,25 +188,24 @@ def _read(source: str | PathLike[str]) -> dict[str, Any]:
 
 
 def _build(given: Mapping[str, Any]) -> Suite:
-    known = [field.name for field in fields(Suite)]
+    known = [each.name for each in fields(Suite)]
     settings = dict(given)
     for name, value in given.items():
         if name not in known:
             raise SpecError(f"A suite has no setting '{name}'. {did_you_mean(name, known)}")
-        values = tuple(value) if isinstance(value, list | tuple | range) else (value,)
         if name == "seed":
-            settings[name] = values
+            settings[name] = tuple(map(_plain, _items(value)))
         elif name in _NAMED_AXES:
+            takes_instances = name in ("objective", "problem", "metrics")
             require(
-                all(isinstance(item, str) for item in values),
+                all(
+                    isinstance(i, str) or (takes_instances and hasattr(i, "_kind"))
+                    for i in _items(value)
+                ),
                 f"{name} must be a name or a list of names, not {value!r}.",
             )
-            settings[name] = tuple(part for item in values for part in split_list(item))
+            lists = (
+                split_list(item) if isinstance(item, str) else [item] for item in _items(value)
+            )
+            settings[name] = tuple(itertools.chain(*lists))
     return Suite(**settings)
-
-
-def _require_whole(name: str, value: Any, least: int) -> None:
-    require(
-        type(value) is int and value >= least,
-        f"{name} must be a whole number, {least} or more, not {value!r}.",
-    )

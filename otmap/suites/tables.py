@@ -2,14 +2,30 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
-HEADER = ("problem", "rank", "objective", "map", "solver", "device", "error", "seconds", "seeds")
+from otmap.suites.measures import factor, unit
+from otmap.suites.summary import Summary, task_name
+
+HEADER = (
+    "problem",
+    "rank",
+    "objective",
+    "map",
+    "solver",
+    "device",
+    "error",
+    "seconds",
+    "steps",
+    "seeds",
+)
 LEGEND = (
-    "Mean ± standard deviation over seeds. The error is the relative L2 error in percent, or "
-    "the energy distance (ED) where the true map is unknown."
+    "Mean ± standard deviation over seeds. Unless another measure was chosen, the error is the "
+    "relative L2 error in percent, or the energy distance (ED) where the true map is unknown. "
+    "Steps and seconds count all the training of a cell."
 )
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -29,16 +45,18 @@ def text_rows(ranking: pd.DataFrame) -> list[list[str]]:
     """The ranking as text, under `HEADER`."""
     return [
         [
-            row.problem,
+            task_name(row.problem, row.task),
             str(row.rank),
-            row.objective,
+            ", ".join(
+                filter(None, (row.objective, row.options, row.tuned and f"tuned {row.tuned}"))
+            ),
             row.arch or "-",
             row.solver or "-",
             row.device,
-            _spread(100 * row.error, 100 * row.error_sd) + " %"
-            if row.metric == "rel_l2"
-            else _spread(row.error, row.error_sd) + " ED",
+            _spread(factor(row.metric) * row.error, factor(row.metric) * row.error_sd)
+            + f" {unit(row.metric)}",
             _spread(row.seconds, row.seconds_sd),
+            f"{row.steps:,.0f}",
             str(row.seeds) if row.seeds == row.tried else f"{row.seeds} of {row.tried}",
         ]
         for row in ranking.itertuples()
@@ -50,21 +68,52 @@ def to_csv(frame: pd.DataFrame) -> str:
 
 
 def to_markdown(ranking: pd.DataFrame) -> str:
-    lines = [
-        "| " + " | ".join(re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text) for text in row) + " |"
-        for row in (HEADER, ["---"] * len(HEADER), *text_rows(ranking))
-    ]
-    return "\n".join([*lines, "", LEGEND, ""])
+    rows = [list(map(_markdown, row)) for row in (HEADER, *text_rows(ranking))]
+    return _markdown_table(rows, [LEGEND])
+
+
+def summary_markdown(summary: Summary) -> str:
+    rows = [list(map(_markdown, summary.header))]
+    for block in summary.blocks:
+        if block.task:
+            rows.append([f"*{_markdown(block.task)}*", *[""] * len(block.texts.columns)])
+        rows += block.rows(_markdown, "**{}**")
+    return _markdown_table(rows, [*map(_markdown, summary.notes)])
 
 
 def to_latex(ranking: pd.DataFrame) -> str:
-    head, *body = (
-        " & ".join("".join(_LATEX.get(c, c) for c in text) for text in row) + r" \\"
-        for row in (HEADER, *text_rows(ranking))
-    )
-    rule = r"\hline"
-    lines = [r"\begin{tabular}{lrllllrrr}", rule, head, rule, *body, rule, r"\end{tabular}"]
-    return "\n".join([f"% {LEGEND}", *lines, ""])
+    rows = [list(map(_latex, row)) for row in (HEADER, *text_rows(ranking))]
+    return _tabular("lrllllrrrr", [rows[:1], rows[1:]], [LEGEND])
+
+
+def summary_latex(summary: Summary) -> str:
+    """It needs no package."""
+    head = [r"\shortstack{" + _latex(text).replace(": ", r" \\ ") + "}" for text in summary.header]
+    parts = [[head]]
+    for block in summary.blocks:
+        title = rf"\multicolumn{{{len(head)}}}{{l}}{{\emph{{{_latex(block.task)}}}}}"
+        parts.append([[title]] * bool(block.task) + block.rows(_latex, r"\textbf{{\boldmath {}}}"))
+    return _tabular("l" + "c" * (len(head) - 1), parts, summary.notes)
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text)
+
+
+def _markdown_table(rows: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
+    lines = [f"| {' | '.join(row)} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])]
+    return "\n".join([*lines, "", *notes, ""])
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _tabular(columns: str, blocks: Sequence[Sequence[Sequence[str]]], notes: Sequence[str]) -> str:
+    lines = [*(f"% {note}" for note in notes), rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
+    for rows in blocks:
+        lines += [*(" & ".join(row) + r" \\" for row in rows), r"\hline"]
+    return "\n".join([*lines, r"\end{tabular}", ""])
 
 
 def _spread(mean: float, deviation: float) -> str:

@@ -59,7 +59,10 @@ def finds_a_population_without_a_counterpart(choice: Any) -> None:
     transport = fit(samples.source, samples.target, "gaussian", balancer=choice, **labels)
     new, kinds = clusters([100, 100, 100], np.random.default_rng(1))
     right = (transport.unshared(new) == (kinds == 2)).mean()
-    expect(right > 0.9, f"Its map tells for only {right:.0%} of new points if they are shared.")
+    expect(
+        right > 0.9,
+        f"One cluster has no counterpart, but `unshared` is right for only {right:.0%} of points.",
+    )
 
 
 CHECKS = [

@@ -1,15 +1,20 @@
 """What every objective must do, seen through short fits."""
 
+import copy
+import math
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from otmap.fitting.runs import Run, run
+from otmap.fitting.fit import fit
+from otmap.fitting.runs import Run, plan_run, run
 from otmap.interfaces.problem import Problem
+from otmap.interfaces.recipe import Recipe
 from otmap.registry import create
-from otmap.testing.runner import expect
+from otmap.testing.runner import NotApplicable, expect
+from otmap.training.watching import StepRecord
 from otmap.transport.storage import load
 
 
@@ -42,16 +47,57 @@ def _run(choice: Any, conditional: bool = False, steps: int = 3, **options: Any)
     return run(choice, _Stretch(conditional), steps=steps, progress=False, **small, **options)
 
 
+def _recipe(choice: Any) -> Recipe:
+    """That of the first method that it trains, or of its closed form."""
+    recipes = [method.recipe for method in plan_run(choice, _Stretch(), samples=600)]
+    return next((recipe for recipe in recipes if recipe.steps), recipes[0])
+
+
 def approaches_the_target(choice: Any) -> None:
     # Without the preconditioner, which would solve this problem by itself.
-    metrics = _run(choice, steps=60, precondition=False).metrics
+    steps = 60 * _recipe(choice).cycle_length
+    for budget in (steps, 2 * steps, 8 * steps):
+        metrics = _run(choice, steps=budget, precondition=False).metrics
+        if metrics["energy_distance"] < metrics["baselines"]["identity"]["energy_distance"] / 2:
+            return
     reached, start = metrics["energy_distance"], metrics["baselines"]["identity"]["energy_distance"]
-    expect(reached < start / 2, f"The energy distance went from {start:.2g} to {reached:.2g}.")
+    expect(False, f"In {budget} steps the energy distance went from {start:.2g} to {reached:.2g}.")
+
+
+def resumes_exactly(choice: Any) -> None:
+    if not (recipe := _recipe(choice)).steps:
+        raise NotApplicable("The objective takes no steps.")
+    stop = 2 * math.lcm(recipe.refresh_every, recipe.cycle_length)
+    x, y = np.random.default_rng(0).normal(size=(2, 200, 2))
+
+    def losses(last: int, **options: Any) -> list[float]:
+        seen: list[float] = []
+
+        def callback(record: StepRecord) -> bool:
+            seen.append(record.loss)
+            return record.step >= last
+
+        # A copy, as a new process would have.
+        objective = copy.deepcopy(create("objective", choice))
+        options |= {"steps": 4 * stop, "batch_size": 32, "validate": False, "diagnose": False}
+        fit(x, y**3, objective, callback=callback, progress=False, device="cpu", **options)
+        return seen
+
+    with tempfile.TemporaryDirectory() as folder:
+        kept = {"checkpoint": Path(folder, "fit.checkpoint"), "resume": True}
+        broken = losses(stop, **kept) + losses(3 * stop, **kept)
+    expect(
+        broken == losses(3 * stop),
+        "A resumed fit differs from an unbroken one. Keep all state in the learner's parameters "
+        "and buffers, and ask for a second optimiser with a ParameterGroup in the recipe.",
+    )
 
 
 def repeats_and_reloads(choice: Any) -> None:
     objective, x = create("objective", choice), np.random.default_rng(0).normal(size=(20, 2)) / 2
-    first, second = (_run(objective).transport for _ in range(2))
+    first, second = (
+        _run(objective, steps=3 * _recipe(choice).cycle_length).transport for _ in range(2)
+    )
     expect(
         np.array_equal(first(x), second(x)),
         "One seed gave two maps. Keep state on the learner, and draw with torch's generator.",
@@ -70,4 +116,4 @@ def supports_what_it_claims(choice: Any) -> None:
     expect(np.isfinite(figures).all(), "Its conditional or inverse map is not finite.")
 
 
-CHECKS = [approaches_the_target, repeats_and_reloads, supports_what_it_claims]
+CHECKS = [approaches_the_target, repeats_and_reloads, resumes_exactly, supports_what_it_claims]

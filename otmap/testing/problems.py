@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from otmap.evaluation.distances import energy_distance, energy_test
 from otmap.interfaces.problem import Problem
 from otmap.registry import create
-from otmap.testing.runner import expect
+from otmap.testing.runner import NotApplicable, expect
 
 
 def _cases(choice: Any) -> Iterator[tuple[Problem, float | None]]:
@@ -36,26 +36,31 @@ def samples_from_the_generator(choice: Any) -> None:
             )
 
 
+def _with_true_map(problem: Problem) -> Problem:
+    if not problem.has_true_map:
+        raise NotApplicable("The problem has no true map.")
+    return problem
+
+
 def true_map_reaches_the_target(choice: Any) -> None:
     rng = np.random.default_rng(0)
-    for problem, condition in _cases(choice):
-        if (problem := problem.shared_part()).has_true_map:
-            moved = problem.true_map(problem.sample_source(800, rng, condition), condition)
-            target = problem.sample_target(800, rng, condition)
-            # Twice the largest of the shuffles, so that a right map all but never fails.
-            expect(
-                energy_distance(moved, target) <= 2 * np.max(energy_test(moved, target)[1]),
-                "The true map does not carry the source to the target.",
-            )
+    for whole, condition in _cases(choice):
+        problem = _with_true_map(whole.shared_part())
+        moved = problem.true_map(problem.sample_source(800, rng, condition), condition)
+        target = problem.sample_target(800, rng, condition)
+        # Twice the largest of the shuffles, so that a right map all but never fails.
+        expect(
+            energy_distance(moved, target) <= 2 * np.max(energy_test(moved, target)[1]),
+            "The true map does not carry the source to the target.",
+        )
 
 
 def true_map_is_optimal(choice: Any) -> None:
     for problem, condition in _cases(choice):
-        if problem.has_true_map:
-            x = problem.sample_source(300, np.random.default_rng(0), condition)
-            costs = cdist(x, problem.true_map(x, condition), "sqeuclidean")
-            best = costs[linear_sum_assignment(costs)].sum()
-            expect(costs.trace() <= best * (1 + 1e-5), "Another pairing costs less than the map.")
+        x = _with_true_map(problem).sample_source(300, np.random.default_rng(0), condition)
+        costs = cdist(x, problem.true_map(x, condition), "sqeuclidean")
+        best = costs[linear_sum_assignment(costs)].sum()
+        expect(costs.trace() <= best * (1 + 1e-5), "Another pairing costs less than the map.")
 
 
 CHECKS = [samples_from_the_generator, true_map_reaches_the_target, true_map_is_optimal]

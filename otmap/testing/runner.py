@@ -1,9 +1,12 @@
 """Choose the checks of a component, and run them."""
 
+import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
+from unittest import SkipTest
 
 from otmap._runtime.devices import single_threaded_kernels
 from otmap._runtime.randomness import seeded
@@ -13,6 +16,10 @@ from otmap.registry import KINDS, Kind
 
 class ConformanceError(AssertionError):
     """A component breaks its interface."""
+
+
+class NotApplicable(Exception):
+    """A check has nothing to test in this component."""
 
 
 def expect(holds: Any, message: str) -> None:
@@ -34,8 +41,18 @@ class Check:
     component: Any
 
     def __call__(self) -> None:
-        with seeded(0), single_threaded_kernels():
-            self.function(self.component)
+        """Run it. Under pytest, a check that does not apply skips its test."""
+        if (reason := self.run()) and "PYTEST_CURRENT_TEST" in os.environ:
+            raise SkipTest(reason)
+
+    def run(self) -> str:
+        """Run it, and return why it was skipped, or "" if it passed."""
+        try:
+            with seeded(0), single_threaded_kernels():
+                self.function(self.component)
+        except NotApplicable as reason:
+            return str(reason)
+        return ""
 
     def __str__(self) -> str:
         return f"{self.component}: {self.function.__name__}"
@@ -57,6 +74,8 @@ def checks(kind: Kind, component: Any) -> list[Check]:
 def check(kind: Kind, component: Any) -> None:
     """Run all of `checks(kind, component)`, and raise one error that names all that failed.
 
+    A check that does not apply is named on stderr as skipped.
+
     Examples:
         >>> from otmap.testing import check
         >>> check("map", "identity")
@@ -64,7 +83,8 @@ def check(kind: Kind, component: Any) -> None:
     failures = []
     for one in checks(kind, component):
         try:
-            one()
+            if reason := one.run():
+                print(f"Skipped {one}. {reason}", file=sys.stderr)
         except Exception as error:
             failures.append(f"{one}: {type(error).__name__}: {error}")
     expect(not failures, "\n".join(failures))

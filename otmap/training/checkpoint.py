@@ -1,6 +1,7 @@
 """Checkpoints, from which a killed fit goes on as if it had never stopped."""
 
 import threading
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +15,7 @@ from otmap._runtime.randomness import generator
 from otmap.errors import FileError
 from otmap.evaluation.score import Score
 from otmap.interfaces.objective import Learner
+from otmap.interfaces.recipe import MAIN_GROUP
 from otmap.registry import describe
 from otmap.training.stopping import Check
 from otmap.training.trainer import Trainer
@@ -42,6 +44,17 @@ class Standing:
     )
     losses: int = 0
     loss_total: Tensor | float = 0.0
+    #: The sum and the count of each other figure since the last row of the history.
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    def add_figures(self, figures: Mapping[str, Tensor | float]) -> None:
+        for name, value in figures.items():
+            total, count = self.figures.get(name, (0.0, 0))
+            self.figures[name] = total + value, count + 1
+
+    def take_mean_figures(self) -> dict[str, float]:
+        figures, self.figures = self.figures, {}
+        return {name: float(total) / count for name, (total, count) in figures.items()}
 
     def add_loss(self, loss: Tensor) -> None:
         self.losses += 1
@@ -51,6 +64,10 @@ class Standing:
         mean = float(self.loss_total) / self.losses
         self.losses, self.loss_total = 0, 0.0
         return mean
+
+
+def _of_group(key: str, group: str) -> str:
+    return key if group == MAIN_GROUP else f"{key} of {group}"
 
 
 class Checkpoint:
@@ -102,10 +119,12 @@ class Checkpoint:
     def restore(self, stage: str, trainer: Trainer) -> Standing | None:
         if stage not in self.stages:
             return None
-        assert trainer.optimizer is not None
         stored = self.stages[stage]
         standing = Standing(**{name: stored[name] for name in _PLAIN})
-        standing.loss_total = stored["loss_total"]
+        standing.loss_total, standing.figures = (
+            stored["loss_total"],
+            dict(stored.get("figures", {})),
+        )
         deviations = self.part(stage, "deviations")
         standing.checks = [
             Check(progress, Score(value, error, deviations.get(str(number))))
@@ -117,11 +136,13 @@ class Checkpoint:
             standing.best.load_state_dict(best)
         trainer.learner.load_state_dict(self.part(stage, "learner"))
         trainer.averaged.load_state_dict(self.part(stage, "averaged"))
-        moments: dict[int, dict[str, Tensor]] = {}
-        for name, tensor in self.part(stage, "optimizer").items():
-            index, key = name.split(".")
-            moments.setdefault(int(index), {})[key] = tensor
-        trainer.optimizer.load_state_dict({"state": moments, "param_groups": stored["groups"]})
+        for name, each in trainer.optimizers.items():
+            moments: dict[int, dict[str, Tensor]] = {}
+            for entry, tensor in self.part(stage, _of_group("optimizer", name)).items():
+                index, key = entry.split(".")
+                moments.setdefault(int(index), {})[key] = tensor
+            groups = stored[_of_group("groups", name)]
+            each.optimizer.load_state_dict({"state": moments, "param_groups": groups})
         random = self.part(stage, "random")
         generator().set_state(random["cpu"])
         if trainer.device.type == "cuda" and "cuda" in random:
@@ -129,14 +150,10 @@ class Checkpoint:
         return standing
 
     def _keep(self, stage: str, trainer: Trainer, standing: Standing) -> None:
-        assert trainer.optimizer is not None
-        optimizer = trainer.optimizer.state_dict()
-        moments = optimizer["state"]
         parts = {
             "learner": trainer.learner.state_dict(),
             "averaged": trainer.averaged.state_dict(),
             "best": {} if standing.best is None else standing.best.state_dict(),
-            "optimizer": {f"{i}.{key}": moments[i][key] for i in moments for key in moments[i]},
             "frame": trainer.preconditioner.state_dict(),
             "random": {"cpu": generator().get_state()},
             "deviations": {
@@ -145,6 +162,12 @@ class Checkpoint:
                 if score.deviations is not None
             },
         }
+        groups = {}
+        for name, each in trainer.optimizers.items():
+            state = each.optimizer.state_dict()
+            groups[_of_group("groups", name)], moments = state["param_groups"], state["state"]
+            flat = {f"{i}.{key}": moments[i][key] for i in moments for key in moments[i]}
+            parts[_of_group("optimizer", name)] = flat
         if trainer.device.type == "cuda":
             parts["random"]["cuda"] = torch.cuda.get_rng_state(trainer.device)
         for part, tensors in parts.items():
@@ -157,7 +180,8 @@ class Checkpoint:
                 for network in (trainer.learner.map, trainer.learner.inverse)
             ],
             "checks": [(progress, score.value, score.error) for progress, score in standing.checks],
-            "groups": optimizer["param_groups"],
+            **groups,
+            "figures": {name: [float(total), n] for name, (total, n) in standing.figures.items()},
             "loss_total": float(standing.loss_total),
         }
 

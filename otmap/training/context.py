@@ -7,13 +7,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 from types import FrameType
+from typing import Any
 
 import torch
 
 from otmap._runtime.progress import ProgressBar as ProgressBar
+from otmap._runtime.randomness import generator
 from otmap.training.batches import Matchings, Supply
 from otmap.training.checkpoint import Checkpoint
-from otmap.training.settings import Method
+from otmap.training.settings import Method, Monitor
+from otmap.training.watching import Callback
 
 
 @dataclass
@@ -30,6 +33,33 @@ class Context:
     stages: set[str] = field(default_factory=set)
     matchings: Matchings = field(default_factory=Matchings)
     supply: Supply | None = None
+    callback: Callback | None = None
+    #: The callback has asked for the end. The fit is then `interrupted` too.
+    stopped: bool = False
+    #: Measures the map from time to time, for the rows of `curve`.
+    measure: Monitor | None = None
+    curve: list[dict[str, Any]] = field(default_factory=list)
+    #: When the fit began, and the steps that each stage has taken.
+    started: float = field(default_factory=perf_counter)
+    steps: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def is_watched(self) -> bool:
+        """Then stages run one at a time, since the clock stops for all of them at once."""
+        return self.callback is not None or self.measure is not None
+
+    def work_so_far(self) -> dict[str, Any]:
+        return {"step": sum(self.steps.values()), "seconds": self.now() - self.started}
+
+    @contextmanager
+    def clock_stopped(self) -> Iterator[None]:
+        """For watching, which must use up neither the budget nor the run's random numbers."""
+        paused, state = perf_counter(), generator().get_state()
+        try:
+            yield
+        finally:
+            generator().set_state(state)
+            self.off_the_clock += perf_counter() - paused
 
     def runs_beside_others(self, method: Method) -> bool:
         """Whether it leaves torch's global generator alone. A user's sampler may not."""

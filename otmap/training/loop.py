@@ -6,22 +6,27 @@ from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, Protocol
 
+import numpy as np
+
 from otmap._runtime.randomness import seeded
 from otmap._runtime.workers import Workers
 from otmap.errors import TrainingError
 from otmap.evaluation.score import Scorer
 from otmap.interfaces.batch import Pair
+from otmap.interfaces.recipe import MAIN_GROUP
 from otmap.training.checkpoint import Standing
 from otmap.training.context import Context
 from otmap.training.precondition import recentre
 from otmap.training.settings import Method, Monitor
 from otmap.training.stopping import Check, is_overfitting, kept_check
 from otmap.training.trainer import Outset, Trainer, diverged
+from otmap.training.watching import StepRecord
 from otmap.transport.model import Model
 
 #: Rows of the history, and how many of them lie between two held-out checks.
 RECORDS = 60
 RECORDS_PER_CHECK = 5
+_RECORDS_PER_TRACE = 3
 _STEPS_PER_LOOK = 100
 # A check costs as much as many steps, and must not crowd them out of a small budget.
 _LEAST_STEPS_PER_CHECK, _MOST_TIME_ON_CHECKS = 8, 0.3
@@ -147,6 +152,9 @@ class _Loop:
 
     def run(self, budget: Budget) -> None:
         trainer, standing, context = self.trainer, self.standing, self.context
+        context.steps[self.stage] = trainer.step
+        if not context.curve:
+            self._trace()
         origin = context.now()
         # What the stage used before a stop counts against the fit's budget.
         context.off_the_clock -= standing.seconds
@@ -154,26 +162,54 @@ class _Loop:
         while not standing.finished and not context.interrupted:
             began = perf_counter()
             trainer.refresh()
-            drawn = perf_counter()
+            drawn, stepping = perf_counter(), context.now()
             for _ in range(trainer.method.recipe.refresh_every):
-                loss = trainer.advance(progress)
-                standing.add_loss(loss)
-                if trainer.step % _STEPS_PER_LOOK == 1:
-                    self._require_finite(float(loss))
+                self._step(progress)
                 progress = budget.progress(trainer.step, context.now() - origin)
                 standing.finished = progress >= budget.until
-                if standing.finished:
+                if standing.finished or context.stopped:
                     break
             standing.timing["plans" if trainer.method.solver else "gradients"] += drawn - began
-            standing.timing["gradients"] += perf_counter() - drawn
+            standing.timing["gradients"] += context.now() - stepping
             standing.seconds = context.now() - origin
             if standing.finished or int(progress * RECORDS) > standing.records:
                 self._record(progress, budget)
             context.progress.update(self.stage, progress / budget.until)
-            context.checkpoint.offer(self.stage, trainer, standing, urgent=context.interrupted)
+            # Between two fresh batches, a checkpoint would lack the plans that are being followed.
+            if standing.finished or not trainer.step % trainer.method.recipe.refresh_every:
+                context.checkpoint.offer(self.stage, trainer, standing, urgent=context.interrupted)
         if not standing.finished:
             # After the checkpoint, so that a resumed run makes the checks of an unbroken one.
             self.check(progress)
+
+    def _step(self, progress: float) -> None:
+        trainer, context = self.trainer, self.context
+        loss = trainer.advance(progress)
+        context.steps[self.stage] = trainer.step
+        if trainer.group == MAIN_GROUP:
+            self.standing.add_loss(loss)
+        else:
+            self.standing.add_figures({f"{trainer.group}_loss": loss})
+        self.standing.add_figures(trainer.logged)
+        if context.callback is not None:
+            own = context.work_so_far() | {"stage": self.stage, "group": trainer.group}
+            with context.clock_stopped():
+                figures = {name: float(value) for name, value in trainer.logged.items()}
+                answer = context.callback(
+                    StepRecord(figures | own, loss=float(loss), figures=figures)
+                )
+            # Not any true value: a callback may pass on what a logger returned.
+            if isinstance(answer, bool | np.bool_) and answer:
+                context.stopped = context.interrupted = True
+        if trainer.step % _STEPS_PER_LOOK == 1:
+            self._require_finite(float(loss))
+
+    def _trace(self) -> None:
+        context, trainer = self.context, self.trainer
+        if context.measure is not None:
+            row = context.work_so_far()
+            with context.clock_stopped():
+                context.curve.append(row | dict(context.measure(trainer.model(trainer.snapshot()))))
 
     def check(self, progress: float) -> dict[str, float]:
         """Score the weights on held-out points, and keep them unless earlier ones are better."""
@@ -191,9 +227,11 @@ class _Loop:
 
     def _record(self, progress: float, budget: Budget) -> None:
         trainer, standing = self.trainer, self.standing
-        loss = standing.take_mean_loss()
-        self._require_finite(loss)
-        row = {"step": trainer.step, "seconds": standing.seconds, "loss": loss}
+        row = {"step": trainer.step, "seconds": standing.seconds}
+        if standing.losses:  # or else only other groups have taken steps since the last row
+            row["loss"] = standing.take_mean_loss()
+            self._require_finite(row["loss"])
+        row |= {k: v for k, v in standing.take_mean_figures().items() if k not in row}
         before, standing.records = standing.records, int(progress * RECORDS)
         due = standing.records // RECORDS_PER_CHECK > before // RECORDS_PER_CHECK
         if standing.finished or (due and self._can_afford_check(budget)):
@@ -203,9 +241,14 @@ class _Loop:
                 standing.finished or is_overfitting(standing.checks) or self._is_beaten()
             )
         if self.monitor is not None:
-            paused = perf_counter()
-            row |= self.monitor(trainer.model(trainer.snapshot()))
-            self.context.off_the_clock += perf_counter() - paused
+            with self.context.clock_stopped():
+                row |= self.monitor(trainer.model(trainer.snapshot()))
+        # The error falls fastest at first.
+        if (
+            len(standing.history) < _RECORDS_PER_TRACE
+            or len(standing.history) % _RECORDS_PER_TRACE == 0
+        ):
+            self._trace()
         standing.history.append(row)
 
     def post(self) -> None:

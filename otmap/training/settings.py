@@ -19,10 +19,13 @@ from otmap.interfaces.objective import Objective
 from otmap.interfaces.recipe import Recipe, Task
 from otmap.interfaces.solver import CouplingSolver
 from otmap.registry import Spec, create, describe, resolve
+from otmap.training.watching import Callback
 from otmap.transport.model import Model
 
 PRESETS = ("default", "paper")
 DEFAULT_SOLVER = "auction"
+#: The network that `same_arch` holds if the user names none. Most objectives can train it.
+COMMON_ARCH = "mlp[form=gradient]"
 #: The size of the sample that recipes are told, when training draws fresh points.
 _ENDLESS = 20_000_000
 
@@ -64,6 +67,11 @@ class Settings:
     balancer: str | Balancer | None = None
     metrics: MetricChoice = ()
     validate: bool = True
+    callback: Callback | None = None
+    #: `steps` is a budget for all the candidates, folds and refits together, not for each of them.
+    steps_are_total: bool = False
+    #: `arch` is used exactly as given, without the options that an objective would add.
+    same_arch: bool = False
 
     def __post_init__(self) -> None:
         hint = did_you_mean(str(self.preset), PRESETS)
@@ -89,6 +97,7 @@ class Settings:
         )
         require(not (self.fresh and self.unbalanced), "An unbalanced fit cannot draw fresh points.")
         require(self.checkpoint is not None or not self.resume, "Resuming needs a checkpoint path.")
+        require(self.callback is None or callable(self.callback), "callback must be a function.")
 
     def check_components(self) -> None:
         """Refuse a wrong name or option before any work, even one that would go unused."""
@@ -189,7 +198,12 @@ def plan_method(choice: str | Objective, settings: Settings, task: Task) -> Meth
         )
     arch = settings.arch if objective.uses_arch and settings.arch is not None else recipe.arch
     solver = create("solver", settings.solver or DEFAULT_SOLVER) if objective.uses_solver else None
-    method = Method(objective, recipe, _with_defaults(arch, objective, recipe), solver, task)
+    if settings.same_arch and objective.uses_arch:
+        arch = settings.arch or COMMON_ARCH
+        network = Spec.parse(arch) if isinstance(arch, str) else arch
+    else:
+        network = _with_defaults(arch, objective, recipe)
+    method = Method(objective, recipe, network, solver, task)
     _check_network(method)
     return method
 

@@ -1,10 +1,10 @@
-"""One run's networks and optimiser, and how they take a step."""
+"""One run's networks and optimisers, and how they take a step."""
 
 import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,8 +14,8 @@ from otmap.errors import DataError, PluginError, TrainingError
 from otmap.evaluation.conjugate import conjugate_value
 from otmap.interfaces.batch import Batch, Pair, Plan
 from otmap.interfaces.coupling import Coupling
-from otmap.interfaces.objective import Learner
-from otmap.interfaces.recipe import Recipe
+from otmap.interfaces.objective import LOGGED, Learner
+from otmap.interfaces.recipe import MAIN_GROUP, Recipe
 from otmap.registry import create
 from otmap.training.batches import (
     PASSES_PER_MATCHED_ROUND,
@@ -25,6 +25,7 @@ from otmap.training.batches import (
     Matchings,
     Supply,
 )
+from otmap.training.optimizers import GroupOptimizer, group_optimizers, whose_turn
 from otmap.training.precondition import fit_preconditioner, precondition
 from otmap.training.settings import DEFAULT_SOLVER, Method
 from otmap.training.soap import Soap
@@ -115,12 +116,11 @@ class Trainer:
         self.averaged = self.learner
         if recipe.averaging:
             self.averaged = copy.deepcopy(self.learner, {id(method.solver): method.solver})
-        self._weights = [p for p in self.learner.parameters() if p.requires_grad]
-        self._averages = [p for p in self.averaged.parameters() if p.requires_grad]
-        sizes = [weight.numel() for weight in self._weights]
-        self._gradient = torch.empty(sum(sizes), dtype=torch.float32, device=device)
-        self._parts = list(map(Tensor.view_as, self._gradient.split(sizes), self._weights))
-        self.optimizer = self._new_optimizer() if recipe.steps else None
+        self.optimizers: dict[str, GroupOptimizer] = {}
+        if recipe.steps:
+            self.optimizers = group_optimizers(method.name, recipe, self.learner, self.averaged)
+        #: The group that took the last step, and the means of what its loss logged.
+        self.group, self.logged = MAIN_GROUP, dict[str, Any]()
         if device.type == "mps":  # which aborts when two threads touch it
             workers.keep_serial("forward")
             workers.keep_serial("plans")
@@ -135,12 +135,13 @@ class Trainer:
         batch = Batch(
             whole.x[rows], whole.y[rows], None if whole.condition is None else whole.condition[rows]
         )
-        if self.optimizer is not None and self.method.solver is None:
+        if len(self.optimizers) == 1 and self.method.solver is None:
             self.method.objective.gradients(self.learner, batch)
         if self.learner.map.has_potential and not _has_running_statistics(self.learner):
             conjugate_value(self.learner.map, batch.x, batch.x, batch.condition, 1)
-        if isinstance(self.optimizer, Soap):
-            self.optimizer.warm_up()
+        for each in self.optimizers.values():
+            if isinstance(each.optimizer, Soap):
+                each.optimizer.warm_up()
         if self.method.solver is not None:
             self._solve((batch.x, batch.y))
 
@@ -169,24 +170,17 @@ class Trainer:
 
     def advance(self, progress: float) -> Tensor:
         """Take one gradient step, and return its loss."""
-        self.learner.progress = progress
+        recipe, self.learner.progress = self.method.recipe, progress
+        self.group, count = whose_turn(recipe, self.step)
         results = self.workers.map("gradients", self._gradients, self._batches, self._compiled)
-        return self._descend(results, learning_rate(self.method.recipe, self.step, progress))
-
-    def _descend(self, results: Sequence[tuple[Tensor, Tensor]], rate: float) -> Tensor:
-        assert self.optimizer is not None
-        recipe = self.method.recipe
-        self._gradient.copy_(results[0][1])
-        for count, (_, gradient) in enumerate(results[1:], 2):
-            self._gradient.lerp_(gradient, 1 / count)
-        for weight, part in zip(self._weights, self._parts, strict=True):
-            weight.grad = part
-        self.optimizer.param_groups[0]["lr"] = rate * self._eased()
-        self.optimizer.step()
+        losses, gradients, logs = zip(*results, strict=True)
+        rate = learning_rate(recipe, self.step, progress) * self._eased()
+        self.optimizers[self.group].step(gradients, rate, count)
         self.step += 1
-        if recipe.averaging:
-            _pull(self._averages, self._weights, 1 / max(1.0, recipe.averaging * self.step))
-        losses = [loss for loss, _ in results]
+        values = {
+            name: [log[name] for log in logs if name in log] for each in logs for name in each
+        }
+        self.logged = {name: sum(own) / len(own) for name, own in values.items()}
         return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
 
     def _eased(self) -> float:
@@ -205,20 +199,6 @@ class Trainer:
         """A snapshot's networks with the preconditioner, on the host."""
         return Model(self.preconditioner, learner.map, learner.inverse).cpu()
 
-    def _new_optimizer(self) -> torch.optim.Optimizer:
-        recipe = self.method.recipe
-        if not self._weights:
-            raise PluginError(f"'{self.method.name}' has no parameter to train.")
-        if recipe.optimizer == "soap":
-            return Soap(self._weights, recipe.learning_rate, recipe.betas, recipe.weight_decay)
-        return torch.optim.AdamW(
-            self._weights,
-            recipe.learning_rate,
-            recipe.betas,
-            weight_decay=recipe.weight_decay,
-            fused=self.device.type in ("cpu", "cuda"),
-        )
-
     @torch.no_grad()
     def _to_couple(self, batch: Batch) -> Sequence[tuple[Tensor, Tensor]]:
         return self.method.objective.to_couple(self.learner, batch)
@@ -232,28 +212,32 @@ class Trainer:
             raise diverged(self.method, self.step) from error
 
     @torch.enable_grad()
-    def _gradients(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        found = self.method.objective.gradients(self.learner, batch)
-        if found is not None:
+    def _gradients(self, batch: Batch) -> tuple[Tensor, Tensor, dict[str, Any]]:
+        """The loss, its flat gradient for the group whose turn it is, and what was logged."""
+        logged: dict[str, Any] = {}
+        token = LOGGED.set(logged)
+        try:
+            return *self._loss_and_gradient(batch), logged
+        finally:
+            LOGGED.reset(token)
+
+    def _loss_and_gradient(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        objective, learner = self.method.objective, self.learner
+        if len(self.optimizers) == 1 and (found := objective.gradients(learner, batch)) is not None:
             self._compiled = True
             return found
-        loss = self.method.objective.loss(self.learner, batch)
+        if self.group == MAIN_GROUP:
+            loss = objective.loss(learner, batch)
+        else:
+            loss = objective.group_loss(learner, batch, self.group)
         if not (isinstance(loss, Tensor) and loss.ndim == 0 and loss.requires_grad):
             raise PluginError(
                 f"The loss of '{self.method.name}' must be a scalar tensor that depends on the "
                 "networks' parameters."
             )
-        parts = torch.autograd.grad(loss, self._weights, materialize_grads=True)
+        weights = self.optimizers[self.group].weights
+        parts = torch.autograd.grad(loss, weights, materialize_grads=True)
         return loss.detach(), torch.cat([part.reshape(-1) for part in parts])
-
-
-@torch.no_grad()
-def _pull(averages: Sequence[Tensor], weights: Sequence[Tensor], share: float) -> None:
-    if all_at_once := getattr(torch, "_foreach_lerp_", None):
-        all_at_once(averages, weights, share)
-    else:
-        for average, weight in zip(averages, weights, strict=True):
-            average.lerp_(weight, share)
 
 
 def _thinned(points: Tensor, rows: int) -> Tensor:

@@ -48,6 +48,13 @@ class Model(nn.Module):
         moved = _run(self.network, frame.encode_source(x, condition), condition)
         return frame.decode_target(moved, condition)
 
+    def potential(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        """The function whose gradient is `unfinished`, for a network in gradient form."""
+        frame, dtype = self.preconditioner, network_dtype(self.network, x.dtype)
+        given = None if condition is None else condition.to(dtype)
+        own = self.network.potential(frame.encode_source(x, condition).to(dtype), given)
+        return frame.gain * own.to(x.dtype) + (x * frame.means(condition)[1]).sum(1)
+
     def gaussian(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         """The map that the preconditioner alone gives."""
         frame = self.preconditioner

@@ -1,9 +1,12 @@
 """Load a `.otmap` file. That never unpickles, or imports by path."""
 
+import json
 from collections.abc import Mapping
+from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +23,7 @@ from otmap.transport.model import Model
 from otmap.transport.networks import stored_network
 from otmap.transport.preconditioner import Preconditioner
 from otmap.transport.provenance import BatchProvenance, Provenance
-from otmap.transport.tensor_file import CURE, read_tensors
+from otmap.transport.tensor_file import CURE, own_copies, read_tensors
 from otmap.transport.tensor_file import FORMAT_VERSION as FORMAT_VERSION
 from otmap.transport.tensor_file import write_tensors as write_tensors
 from otmap.transport.transport_map import TransportMap
@@ -51,6 +54,25 @@ def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Any:
     if target.type == "mps":
         transport.float()  # Apple's GPUs have no float64.
     return transport.to(target)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a map's file would hold, as plain values that can pass between processes."""
+
+    arrays: Mapping[str, np.ndarray]
+    header: dict[str, Any]
+
+    @classmethod
+    def of(cls, transport: TransportMap) -> Self:
+        arrays = {name: each.numpy() for name, each in own_copies(transport.state_dict()).items()}
+        return cls(arrays, json.loads(json.dumps(transport.header())))
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: torch.tensor(array) for name, array in self.arrays.items()}
+
+    def restored(self, name: str) -> TransportMap:
+        return restore(self.tensors(), self.header, name)
 
 
 def restore(tensors: Mapping[str, Tensor], header: dict[str, Any], name: str) -> Any:

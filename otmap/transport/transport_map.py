@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from otmap._runtime.devices import fork_safe, full_precision, moved_like
-from otmap.errors import DataError, OtmapWarning, SpecError, require
+from otmap.errors import DataError, IncompatibleError, OtmapWarning, SpecError, require
 from otmap.interfaces.foreign import as_pandas, foreign
 from otmap.interfaces.map import is_transformed
 from otmap.registry import describe
@@ -163,6 +163,52 @@ class TransportMap(nn.Module):
             with torch.set_grad_enabled(tracked):
                 moved = self._move(values, encoded, inverse, t)
         return points_like(points, moved, labels)
+
+    @fork_safe()
+    @full_precision()
+    def potential(self, x: Any, condition: Any = None) -> Any:
+        """The function whose gradient is the map, at each point of `x`, up to a constant.
+
+        It is in the units of `x`, and a tensor keeps its gradient. A map that is no gradient
+        raises an `IncompatibleError` that says why.
+
+        Args:
+            x: Points, as for a call of the map.
+            condition: The condition, as for a call of the map.
+
+        Examples:
+            >>> import numpy as np, otmap, torch
+            >>> T = otmap.fit(*np.random.default_rng(0).normal(size=(2, 300, 2)), "gaussian")
+            >>> x = torch.ones(1, 2, dtype=torch.float64, requires_grad=True)
+            >>> torch.allclose(torch.autograd.grad(T.potential(x).sum(), x)[0], T(x))
+            True
+        """
+        if cause := self._why_no_gradient():
+            raise IncompatibleError(f"This map is not the gradient of a potential: {cause}")
+        values, _, encoded = self._read(x, condition, False)
+        if (self._shared(x, condition, False)[:, 1] < 1).any():
+            raise IncompatibleError(
+                "At some of these points the map is not the gradient of its potential: they are "
+                "unlike its training points, so they move as their neighbours do. Leave them out, "
+                "or fit with validate=False and unbalanced=False."
+            )
+        with torch.set_grad_enabled(torch.is_grad_enabled() and values.requires_grad):
+            pieces = (self.model.potential(*piece[1:]) for piece in self._pieces(values, encoded))
+            found = moved_like(torch.cat([*pieces] or [values[:, 0]]), values)
+        return column_like(
+            x,
+            found.reshape(x.shape[:-1]) if isinstance(x, Tensor) and x.ndim > 2 else found,
+            "potential",
+        )
+
+    def _why_no_gradient(self) -> str:
+        if not self.model.network.has_potential:
+            return "its network is not in gradient form. Fit it with arch='mlp[form=gradient]'."
+        if self.coordinates.transform.name != "none" or self.coordinates.scaling != "none":
+            return "it is one only after its transform or scale. Fit it on the transformed values."
+        if self.model.finish.bounds is not None or self.model.finish.marginals is not None:
+            return "it has bounds, or matches some marginals. Fit it with bounds=None."
+        return ""
 
     @fork_safe()
     def shared_mass(self, points: Any, condition: Any = None, inverse: bool = False) -> Any:

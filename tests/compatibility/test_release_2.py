@@ -64,7 +64,7 @@ def test_a_correction_applies_and_takes_a_later_batch_as_it_did(samples, command
     assert command("apply", RELEASE / "days.otmap", RELEASE / "days.csv", "-o", "o.csv").code == 0
     expected = pd.read_csv(RELEASE / "days-corrected.csv")
     pd.testing.assert_frame_equal(pd.read_csv("o.csv"), expected, atol=1e-5)
-    assert "simpler map: tue" in command("info", RELEASE / "days.otmap").out
+    assert "was tried: tue" in command("info", RELEASE / "days.otmap").out
     late = pd.DataFrame(samples[1][150:300] + 1, columns=["a", "b"]).assign(day="wed")
     corrected = otmap.correct(late, "day", known=RELEASE / "days.otmap", workers=1)
     np.testing.assert_allclose(corrected[["a", "b"]].head(), EXPECTED["late"], atol=1e-4)

@@ -74,6 +74,11 @@ def test_an_output_replaces_no_file_of_another_kind(arguments, plate, command):
     assert contents("raw") == before
 
 
+def test_an_option_is_not_taken_for_a_forgotten_name(plate, command):
+    done = command(*plate("raw"), "-o", "out", "--report", "--balanced")
+    assert done.code == 2 and "name before that option" in done.err
+
+
 def test_calls_in_python_replace_no_file_of_another_kind(cells, tmp_path):
     (table := tmp_path / "a.csv").write_text("a,b\n1,2\n")
     frame = cells([50, 50]).rename(columns={"cell_type": "batch"})

@@ -15,7 +15,7 @@ from otmap.samples.problem_data import draw_samples
 from otmap.training.trainer import Trainer
 
 TINY = {"steps": 3, "batch_size": 32}
-TRAINED = ["dpot", "deepparticle", "monge-gap", "semidual", "enot", "w2l"]
+TRAINED = ["dpot", "deepparticle", "monge-gap", "semidual", "enot", "w2l", "maximin"]
 
 
 class Pairs(otmap.CouplingSolver):

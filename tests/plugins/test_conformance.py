@@ -17,7 +17,12 @@ def test_every_built_in_conforms(component, request):
         pytest.skip(missing)
     if component.name == "w2bench":
         request.getfixturevalue("data_folder")
-    check(component.kind, component.name)
+    options = ""
+    if component.name == "files":
+        path = request.getfixturevalue("tmp_path") / "points.npy"
+        np.save(path, request.getfixturevalue("clouds")[0])
+        options = f"[source={path},target={path}]"
+    check(component.kind, component.name + options)
 
 
 def test_the_example_conforms(monkeypatch):

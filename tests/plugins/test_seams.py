@@ -108,12 +108,33 @@ def test_a_correctors_map_acts_on_the_transformed_scale_within_the_bounds(rng):
     np.testing.assert_allclose(np.log1p(moved[1::2]), expected, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The batch")
+@pytest.mark.parametrize(
+    ("gain", "offset", "words"),
+    [([0.1, 1], [5, 0], "10% of its spread"), ([1, 4], [0, 0], "400%"), (1, [0, -1], "one value")],
+)
+def test_harm_that_all_batches_share_is_not_called_good(gain, offset, words, rng):
+    class Harms(otmap.Corrector):
+        def correct(self, experiment):
+            return otmap.Correction(
+                dict.fromkeys(experiment.batches, otmap.Affine.of(gain, offset))
+            )
+
+    cells, day = rng.exponential(size=(2000, 2)), np.arange(2000) % 2
+    maps = otmap.correct(cells, day, corrector=Harms(), return_map=True)[1]
+    assert all(words in maps[name].diagnosis.verdict for name in "01")
+
+
+def test_a_balancer_that_keeps_too_little_is_not_called_good(clouds):
+    assert otmap.fit(*clouds, "gaussian", balancer=Constant(0.2)).diagnosis.flags == ["unshared"]
+
+
 def test_a_corrector_that_forgets_a_batch_is_told(rng):
     class Forgets(otmap.Corrector):
         def correct(self, experiment):
             return otmap.Correction({})
 
-    with pytest.raises(PluginError, match="each of the batches 0, 1"):
+    with pytest.raises(PluginError, match="no map for the batch '0'"):
         otmap.correct(rng.normal(size=(100, 2)), np.arange(100) % 2, corrector=Forgets())
 
 

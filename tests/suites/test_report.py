@@ -11,7 +11,8 @@ import pytest
 import otmap
 
 CLICKS = """<script>
-const column = n => [...document.querySelector("tbody").rows].map(row => row.cells[n].textContent);
+const body = document.querySelector("thead + tbody");
+const column = n => [...body.rows].map(row => row.cells[n].textContent);
 const heading = document.querySelectorAll("th button")[6];
 heading.click(); heading.click();
 const drawn = () => [...document.images].filter(image => image.naturalWidth).length;

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from otmap.errors import FileError
-from otmap.io.output.kinds import Kind, check_kind
+from otmap.io.output.kinds import Kind, check_kind, check_name
 
 PathLike = str | os.PathLike[str]
 
@@ -32,7 +32,7 @@ def check_output(
         >>> import otmap.io
         >>> otmap.io.check_output("new.otmap", inputs=["source.csv"], kind="map")
     """
-    path = Path(path)
+    check_name(path := Path(path))
     try:
         _check_place(path)
         for source in () if overwrite_input or not path.exists() else inputs:

@@ -8,11 +8,13 @@ from tempfile import TemporaryDirectory
 
 from otmap.errors import FileError
 from otmap.io.output.atomic import cannot_write
+from otmap.io.output.kinds import check_name
 from otmap.io.output.transaction import commit
 
 
 def check_folder(folder: Path) -> Path:
     """Refuse a folder that cannot be written. Returns it, or its nearest existing parent."""
+    check_name(folder)
     folder = folder.absolute()
     existing = next(path for path in (folder, *folder.parents) if path.exists())
     if not existing.is_dir():

@@ -37,3 +37,9 @@ def check_kind(path: Path, kind: Kind) -> None:
             f"{path} exists and is not a {kind}, so it would be lost. Is the {kind}'s own name "
             "missing from the command? Choose another name, or delete that file first."
         )
+
+
+def check_name(path: Path) -> None:
+    """An option whose value is forgotten takes the next option for it."""
+    if str(path).startswith("--"):
+        raise FileError(f"An output is named {path}. Is the name before that option missing?")

@@ -59,6 +59,8 @@ class Spread(Metric):
     It is flagged when it is off 1 by more than `tolerance` and by three standard errors.
     """
 
+    best = 1.0
+
     def __init__(self, tolerance: float = 0.08) -> None:
         self.tolerance = tolerance
 

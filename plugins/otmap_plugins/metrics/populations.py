@@ -102,6 +102,8 @@ def _crossing(
 class SharedMass(Metric):
     """After an unbalanced fit, the share of the source that has a counterpart in the target."""
 
+    best = "highest"
+
     def measure(self, evidence: Evidence) -> Measurement | None:
         if not evidence.unbalanced:
             return None
@@ -112,6 +114,15 @@ class SharedMass(Metric):
                 "which."
             )
             flag = Flag("unshared", finding, _UNMATCHED, about_samples=True)
+        elif (
+            shared
+            < (expected := np.mean([_model(c, evidence).shared_mass for c in evidence.cases])) / 2
+        ):
+            finding = (
+                f"The balancer keeps only {shared:.0%} of the source, though the populations that "
+                f"the samples share hold about {expected:.0%}. The rest of the map is untested."
+            )
+            flag = Flag("unshared", finding, "Try --balancer mixture.", about_samples=True)
         note = f"The test covers the {shared:.0%} of the mass that is shared."
         return Measurement(shared, flag, note, {"shared_mass": shared})
 
@@ -124,6 +135,8 @@ def _shared_mass(case: Case) -> float:
 
 class LabelAgreement(Metric):
     """The share of labelled points, once mapped, whose nearest targets mostly have their label."""
+
+    best = "highest"
 
     def measure(self, evidence: Evidence) -> Measurement | None:
         rng, counts = evidence.generator(), np.zeros(3)

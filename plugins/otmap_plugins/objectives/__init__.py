@@ -12,6 +12,7 @@ COMPONENTS = [
         ("quantile", "quantile:Quantile", "Quantile mapping of each column on its own"),
         ("semidual", "semidual:SemiDual", "Semi-dual problem with an amortised, refined conjugate"),
         ("enot", "enot:ENOT", "Dual problem with expectile regularisation"),
+        ("maximin", "maximin:MaxiMin", "Max-min game between the map and a critic"),
         ("monge-gap", "monge_gap:MongeGap", "Debiased W2 distance plus the Monge gap"),
         ("entropic", "entropic:Entropic", "The out-of-sample Sinkhorn map"),
         ("w2l", "w2l:W2L", "Two convex potentials tied by a cycle penalty"),

@@ -15,5 +15,6 @@ COMPONENTS = [
         ("ridges", "ridges:Ridges", "Folds and clusters in any dimension, with a known map"),
         ("populations", "populations:Populations", "Clusters that differ in share, or are missing"),
         ("w2bench", "w2bench:W2Bench", "The Wasserstein-2 benchmark; needs its checkpoints"),
+        ("files", "files:Files", "Your own two tables, measured on held-out rows"),
     ]
 ]
