@@ -168,11 +168,11 @@ def _print_cells(result: "Comparison") -> None:
 
 
 def _print_ranking(result: "Comparison") -> None:
-    from otmap.suites.tables import HEADER, LEGEND, text_rows
+    from otmap.suites.tables import LEGEND, header, text_rows
 
     frame = result.frame
     if len(result.ranking):
-        print_table(HEADER, text_rows(result.ranking))
+        print_table(header(result.ranking), text_rows(result.ranking))
         say(LEGEND)
     for reason, count in frame[frame.status == "skipped"].reason.value_counts().items():
         say(f"Skipped {count}: {reason}")

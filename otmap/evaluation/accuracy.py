@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from otmap.evaluation.distances import energy_distance, energy_test
 from otmap.interfaces.problem import Problem
+from otmap.samples.coordinates import Coordinates
 
 #: Points and the condition's value in, points out.
 Mover = Callable[[np.ndarray, float | None], np.ndarray]
@@ -25,9 +27,16 @@ class Case:
 
 
 class Exam:
-    """Samples that training never saw, at conditions that it never saw."""
+    """Samples that training never saw, at conditions that it never saw, in its `coordinates`."""
 
-    def __init__(self, problem: Problem, seed: int, points: int = _POINTS) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        seed: int,
+        points: int = _POINTS,
+        coordinates: Coordinates | None = None,
+    ) -> None:
+        self._coordinates = coordinates or Coordinates(problem.dim)
         rng = np.random.default_rng([seed, 1])
         conditions: Sequence[float | None] = [None]
         if problem.condition_range is not None:
@@ -39,13 +48,24 @@ class Exam:
             size = points // len(conditions)
             x = problem.sample_source(size, rng, condition)
             y = problem.sample_target(min(size, _MATCH_POINTS), rng, condition)
-            truth = problem.true_map(x, condition) if problem.has_true_map else None
-            self.cases.append(Case(condition, x, y, truth))
+            truth = self._encode(problem.true_map(x, condition)) if problem.has_true_map else None
+            self.cases.append(Case(condition, self._encode(x), self._encode(y), truth))
         self._match_points = int(_MATCH_POINTS / len(conditions) ** 0.5)
+
+    def encoded(self, move: Mover) -> Mover:
+        """A map of the problem's own points, as one of the exam's."""
+
+        def moved(x: np.ndarray, condition: float | None) -> np.ndarray:
+            return self._encode(move(self._coordinates.decode(torch.tensor(x)).numpy(), condition))
+
+        return moved
+
+    def _encode(self, points: np.ndarray) -> np.ndarray:
+        return self._coordinates.encode(torch.from_numpy(np.array(points, order="C"))).numpy()
 
     def share_among(self, points: np.ndarray) -> float:
         """The share of its source points that are also rows of `points`, judged by a few."""
-        some = self.cases[0].x[:50]
+        some, points = self.cases[0].x[:50], self._encode(points)
         found = {row.tobytes() for row in points[np.isin(points[:, 0], some[:, 0])]}
         return float(np.mean([row.tobytes() in found for row in some]))
 

@@ -29,7 +29,8 @@ def measure_map(
                 figures[str(describe(metric))] = None if found is None else float(found.value)
         return figures
 
-    result = summary(transport) | {"noise_floor": exam.noise_floor(transport)}
+    there = exam.encoded(transport)
+    result = summary(there) | {"noise_floor": exam.noise_floor(there)}
     result["baselines"] = {
         "identity": summary(lambda x, condition: x),
         "gaussian": summary(gaussian),
@@ -37,12 +38,12 @@ def measure_map(
     if metrics:
         result["best"] = {str(describe(metric)): metric.best for metric in metrics}
     if transport.has_inverse:
-        back = transport.inverse
+        back = exam.encoded(transport.inverse)
         result |= {
             "inverse_energy_distance": exam.match(back, inverse=True),
             "inverse_noise_floor": exam.noise_floor(back, inverse=True),
-            "cycle_source": exam.cycle_residual(transport, back),
-            "cycle_target": exam.cycle_residual(back, transport, inverse=True),
+            "cycle_source": exam.cycle_residual(there, back),
+            "cycle_target": exam.cycle_residual(back, there, inverse=True),
         }
     return result
 
@@ -51,7 +52,8 @@ def diagnose_on_exam(
     transport: TransportMap, gaussian: Mover, exam: Exam, metrics: Sequence[Metric]
 ) -> Diagnosis:
     background = Background(remedies=transport.provenance.remedies)
-    return examine(*_on_exam(transport, gaussian, exam), background).diagnosis(metrics)
+    parts = _on_exam(exam.encoded(transport), gaussian, exam)
+    return examine(*parts, background).diagnosis(metrics)
 
 
 def _on_exam(

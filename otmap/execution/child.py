@@ -8,8 +8,9 @@ import signal
 import sys
 import threading
 from contextlib import suppress
+from functools import cache
 from queue import SimpleQueue
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from otmap.execution.jobs import Record, Request, find_function, raised
 
@@ -27,15 +28,26 @@ def serve(name: str) -> None:
         replies.write(pickle.dumps(record))
         replies.flush()
 
+    imported = cache(_imported)
     while True:
         request = requests.get()
         try:
-            function = find_function(request.function)
+            function = imported(request.function)
             reply({"status": "started"})  # so that imports do not count toward the timeout
             reply(function(pickle.loads(request.payload), name))
         except (Exception, SystemExit) as error:
             reply(raised(error, name))
         _give_memory_back()
+
+
+def _imported(function: str) -> Any:
+    """Hide the libraries' objects from the garbage collector, which runs after every job."""
+    gc.disable()
+    try:
+        return find_function(function)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _give_memory_back() -> None:

@@ -177,8 +177,11 @@ def _draw(
     draw = partial(draw_samples, problem, size, pairs, settings.seed, settings.preset == "paper")
     try:
         source, target = draw()
-        held_out = problem.held_out()
-        exam = Exam(held_out.shared_part(), settings.seed, *filter(None, [eval_points]))
+        data = prepare(source, target, **problem.coordinate_options())
+        held_out, size_given = problem.for_evaluation(), filter(None, [eval_points])
+        exam = Exam(
+            held_out.shared_part(), settings.seed, *size_given, coordinates=data.coordinates
+        )
     except OtmapError:
         raise
     except ValueError as error:
@@ -192,7 +195,7 @@ def _draw(
             OtmapWarning,
             stacklevel=4,
         )
-    return replace(prepare(source, target), draw=draw if settings.fresh else None), exam
+    return replace(data, draw=draw if settings.fresh else None), exam
 
 
 def plan_run(

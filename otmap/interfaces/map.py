@@ -83,7 +83,7 @@ class Map(Configurable, nn.Module, ABC):
 
     def potential(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         """The `(n,)` values `f(x, condition)` whose gradient is the map, if `has_potential`."""
-        raise NotImplementedError(f"{type(self).__name__} has no potential")
+        raise NotImplementedError(f"{type(self).__name__} has no potential. Try its form=gradient.")
 
     def quick_conjugate(
         self, y: Tensor, guess: Tensor, condition: Tensor | None, steps: int

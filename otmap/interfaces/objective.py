@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
+from otmap.errors import require
 from otmap.interfaces.batch import Batch, Pair
 from otmap.interfaces.configurable import Configurable
 from otmap.interfaces.map import Map
@@ -17,6 +18,7 @@ from otmap.registry import Spec, create, describe
 
 #: What the loss that this thread is computing has logged.
 LOGGED: ContextVar[dict[str, Any] | None] = ContextVar("logged", default=None)
+_LOOPS_OWN = ("step", "seconds", "loss", "held_out", "stage", "group", "figures")
 
 
 class Learner(nn.Module):
@@ -45,6 +47,10 @@ class Learner(nn.Module):
 
     def log(self, **figures: Tensor | float) -> None:
         """Record numbers from within a loss. They reach the `callback` and the map's `history`."""
+        for name, value in figures.items():
+            require(name not in _LOOPS_OWN, f"The loop records '{name}' itself. Log another name.")
+            is_single = not isinstance(value, Tensor) or value.numel() == 1
+            require(is_single, f"'{name}' must be one number to be logged, such as a mean.")
         if (logged := LOGGED.get()) is not None:
             logged |= {k: v.detach() if isinstance(v, Tensor) else v for k, v in figures.items()}
 

@@ -27,7 +27,7 @@ class Problem(Configurable, ABC):
         samples: Training points a side, over all conditions.
         conditions: How many conditions to train on, if the problem is conditional.
         unbalanced: Whether the sides' populations differ in share. Override `shared_part` too.
-        is_finite: Whether it has only `samples` points to train on. Override `held_out` too.
+        is_finite: Whether it has just `samples` training points. Override `for_evaluation` too.
         uses_global_generator: As for `Objective`.
 
     Examples:
@@ -73,13 +73,20 @@ class Problem(Configurable, ABC):
         """The populations that both sides have, in equal shares: what a map is measured on."""
         return self
 
-    def held_out(self) -> "Problem":
+    def for_evaluation(self) -> "Problem":
         """What a map is measured on. A problem that can draw fresh points gives itself."""
         return self
 
     def for_tuning(self) -> "Problem":
-        """What a suite tunes methods on. It must not draw the points of `held_out`."""
+        """What a suite tunes methods on. It must not draw the points of `for_evaluation`."""
         return self
+
+    def coordinate_options(self) -> Mapping[str, Any]:
+        """Any `columns`, `transform` and `scale`, as for `otmap.fit`.
+
+        Methods are trained and measured in those coordinates. Their maps take the problem's points.
+        """
+        return {}
 
     def data_digest(self) -> str:
         """Text that changes with any data that it reads, so that a suite reuses no stale result."""

@@ -17,6 +17,7 @@ from otmap.suites.summary import task_name
 _DASHES = ("-", "--", "-.", ":")
 #: A plot with more methods than this shows the best.
 _MOST_METHODS, _LABEL_LENGTH = 12, 72
+_GAUSSIAN: dict[str, Any] = {"color": "0.4", "linestyle": ":", "label": "Gaussian map (baseline)"}
 _AGAINST = {"samples": "the sample size", "curves": "steps and seconds"}
 BANDS = "Lines are medians over seeds, and bands reach from the lowest seed to the highest."
 
@@ -53,16 +54,19 @@ def plots(frame: pd.DataFrame, ranking: pd.DataFrame, curves: pd.DataFrame) -> I
                 yield plot(problem, task, "samples", _by_samples(methods, by_key, styles))
         for task, methods in own.groupby("task", sort=False):
             if curves.cell.isin(methods.cells.explode()).any():
-                yield plot(problem, task, "curves", _by_work(methods, curves, styles))
+                yield plot(problem, task, "curves", _by_work(methods, curves, by_key, styles))
 
 
-def _by_work(methods: pd.DataFrame, curves: pd.DataFrame, styles: dict[str, Any]) -> Figure:
+def _by_work(
+    methods: pd.DataFrame, curves: pd.DataFrame, by_key: pd.DataFrame, styles: dict[str, Any]
+) -> Figure:
     methods, own = methods.head(_MOST_METHODS), curves[curves.cell.isin(methods.cells.explode())]
     # Only errors are measured along the way, and only those that the problem makes cheap.
     name = next(
         n for n in (methods.metric.iloc[0], *ERRORS) if n in ERRORS and own[n].notna().all()
     )
-    figure = Figure((7.5, 3.2 + 0.17 * len(methods)), layout="constrained")
+    figure = Figure((7.5, 3.4 + 0.17 * len(methods)), layout="constrained")
+    gaussian = factor(name) * by_key[f"gaussian_{name}"][methods.cells.explode()].median()
     for axes, column in zip(figure.subplots(1, 2, sharey=True), ("step", "seconds"), strict=True):
         for row in methods.itertuples():
             runs = [run for _, run in own[own.cell.isin(row.cells)].groupby("cell")]
@@ -74,6 +78,7 @@ def _by_work(methods: pd.DataFrame, curves: pd.DataFrame, styles: dict[str, Any]
                 places = np.unique(np.concatenate([run[column] for run in runs]))
                 values = [np.interp(places, run[column], run[name]) for run in runs]
                 _band(axes, places, factor(name) * np.array(values).T, look)
+        axes.axhline(gaussian, **_GAUSSIAN)
         axes.set_xlabel("steps" if column == "step" else "training time (s)")
     return _finished(figure, name, factor(name) * own[name])
 
@@ -81,13 +86,16 @@ def _by_work(methods: pd.DataFrame, curves: pd.DataFrame, styles: dict[str, Any]
 def _by_samples(methods: pd.DataFrame, by_key: pd.DataFrame, styles: dict[str, Any]) -> Figure:
     name = methods.metric.iloc[0]
     shown = methods.groupby("method")["rank"].mean().nsmallest(_MOST_METHODS)
-    figure = Figure((7.5, 3.2 + 0.17 * len(shown)), layout="constrained")
+    figure = Figure((7.5, 3.4 + 0.17 * len(shown)), layout="constrained")
     axes = figure.subplots()
     for method in shown.index:
         own = methods[methods.method == method].sort_values("samples")
         values = [factor(name) * by_key.loc[cells, name].to_numpy(float) for cells in own.cells]
         label = _label(own.iloc[0]) if own.arch.nunique() == 1 else _literal(method)
         _band(axes, own.samples, values, styles[method] | {"label": label, "marker": "o"})
+    if f"gaussian_{name}" in by_key:
+        baseline = by_key.loc[methods.cells.explode()].groupby("samples")[f"gaussian_{name}"]
+        axes.plot(factor(name) * baseline.median(), **_GAUSSIAN)
     sizes = np.unique(methods.samples.dropna())
     axes.set(xscale="log", xlabel="training points a side")
     axes.set_xticks(sizes, [f"{size:,.0f}" for size in sizes])

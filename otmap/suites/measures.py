@@ -10,7 +10,7 @@ import pandas as pd
 #: Each error's heading, and the factor and the unit that it is printed with.
 ERRORS = {
     "rel_l2": ("relative L2 error (%)", 100, "%"),
-    "l2_uvp": ("L2-UVP (%)", 1, "%"),
+    "l2_uvp": ("L2-UVP (%)", 1, "% L2-UVP"),
     "energy_distance": ("energy distance", 1, "ED"),
 }
 

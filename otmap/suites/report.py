@@ -9,10 +9,21 @@ from otmap.drawing.page import image, page, table
 from otmap.suites.cell import AXES, Record
 from otmap.suites.figures import BANDS
 from otmap.suites.summary import Summary
-from otmap.suites.tables import HEADER, LEGEND, text_rows
+from otmap.suites.tables import LEGEND, header, text_rows
 
 _ABOUT = ["budget_steps", "budget_time", "threads", "cpu", "gpu", "platform", "plugins"]
-_SORTED_BY = ["problem", "rank", "method", "arch", "solver", "device", "error", "seconds", "steps"]
+_SORTED_BY = [
+    "problem",
+    "rank",
+    "method",
+    "arch",
+    "solver",
+    "device",
+    "error",
+    "seconds",
+    "steps",
+    "seeds",
+]
 
 
 def to_html(
@@ -25,15 +36,19 @@ def to_html(
     """Each plot is its problem, a PNG in base 64, and a caption."""
     counts = ", ".join(f"{count} {name}" for name, count in frame.status.value_counts().items())
     parts = [f"<p>Cells: {escape(counts)}.</p>"]
-    rows = zip(text_rows(ranking), ranking[[*_SORTED_BY, "seeds"]].to_numpy(), strict=True)
+    keys = (
+        [*(row[name] for name in _SORTED_BY), *(mean for mean, _ in row["metrics"].values())]
+        for row in ranking.to_dict("records")
+    )
+    rows = zip(text_rows(ranking), keys, strict=True)
     if summary is not None:
         parts.append(_summary(summary))
     parts += ["<h2>Ranking</h2>", f"<p>{LEGEND} Click a heading to sort.</p>"]
-    parts.append(table(HEADER, (zip(*row, strict=True) for row in rows)))
+    parts.append(table(header(ranking), (zip(*row, strict=True) for row in rows)))
     for problem, methods in ranking.groupby("problem", sort=False):
         own = [image(png, caption) for of, png, caption in plots if of == problem]
         parts += [f"<h2>{escape(str(problem))}</h2>", f"<p>{BANDS}</p>" * bool(own)]
-        parts += ["<div class=gallery>", *own]
+        parts += ["<div class=gallery>", *own, "</div><div class=gallery>"]
         for row in methods.itertuples():
             if picture := records[row.cell].get("picture"):
                 name = ", ".join(filter(None, (row.method, row.arch, row.task)))
@@ -57,7 +72,7 @@ def _summary(summary: Summary) -> str:
             )
     body = "".join(f"<tr>{row}</tr>" for row in rows)
     notes = "<br>".join(map(escape, summary.notes))
-    return f"<div class=wide><table>{body}</table></div><p>{notes}</p>"
+    return f"<section class=wide><table>{body}</table></section><p>{notes}</p>"
 
 
 def _about(frame: pd.DataFrame) -> str:

@@ -86,13 +86,14 @@ def rank(
     """
     frame = frame.assign(**{name: "" for name in LABELS if name not in frame})
     frame = frame.assign(method=_method_names(frame))
-    rows = []
+    rows, metrics = [], [name for name in best or {} if name in frame]
     for (problem, task), cells in frame[frame.status != "skipped"].groupby(
         ["problem", "task"], sort=False
     ):
         own = Measure.for_cells(cells, measure, best or {})
         summaries = (
-            _summary(tried, own) for _, tried in cells.groupby([*METHOD, "options"], sort=False)
+            _summary(tried, own, metrics)
+            for _, tried in cells.groupby([*METHOD, "options"], sort=False)
         )
         methods = [each for each in summaries if each]
         scores = [(row["seeds"] < row["tried"], own.badness(row["error"])) for row in methods]
@@ -101,10 +102,10 @@ def rank(
             rows.append({"problem": problem, "task": task, "rank": place} | row)
     figures = ["error", "error_sd", "seconds", "seconds_sd", "seeds", "tried"]
     columns = ["problem", "rank", *METHOD, "metric", *figures, "cell"]
-    return pd.DataFrame(rows, columns=[*columns, "steps", *LABELS, "method", "cells"])
+    return pd.DataFrame(rows, columns=[*columns, "steps", *LABELS, "method", "cells", "metrics"])
 
 
-def _summary(tried: pd.DataFrame, measure: Measure) -> dict[str, Any]:
+def _summary(tried: pd.DataFrame, measure: Measure, metrics: Sequence[str]) -> dict[str, Any]:
     values, first = tried[measure.name].astype(float), tried.iloc[0]
     done = tried[(tried.status == "ok") & np.isfinite(values)]
     if not len(done):
@@ -123,6 +124,7 @@ def _summary(tried: pd.DataFrame, measure: Measure) -> dict[str, Any]:
         "tried": len(tried),
         "cell": done.cell.iloc[0],
         "cells": list(done.cell),
+        "metrics": {name: (done[name].mean(), done[name].std()) for name in metrics},
     }
 
 

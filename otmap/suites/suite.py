@@ -43,6 +43,7 @@ OPTIONS: dict[str, _Rule] = {
 }
 #: Those that set the task. Methods are ranked only against others with the same values of these.
 TASK_OPTIONS = ("samples", "steps", "time", "fresh", "eval_points")
+_TUNABLE = ("learning_rate", "batch_size", "precondition", "unbalanced", "balancer", "resolution")
 
 
 @dataclass(frozen=True)
@@ -97,13 +98,15 @@ class Suite:
             "A suite compares at equal steps or at equal time. Give one of the two.",
         )
         require(isinstance(self.tune, Mapping), "tune must give a list of values for each option.")
-        tunable = [name for name in OPTIONS if name not in TASK_OPTIONS]
         for name in self.tune:
-            require(name in tunable, f"'{name}' cannot be tuned. {did_you_mean(name, tunable)}")
-            require(len(self.values(name)) == 1, f"{name} cannot be both an axis and tuned.")
-            _check(
-                name, [v for v in _listed(name, self.tune[name]) if v is not None], OPTIONS[name]
+            require(
+                name in _TUNABLE,
+                f"'{name}' cannot be tuned. Choose from {', '.join(_TUNABLE)}. To compare values "
+                f"of an objective's own option, list them in its spec: NAME[{name}=[1,2]].",
             )
+            require(len(self.values(name)) == 1, f"{name} cannot be both an axis and tuned.")
+            values = _listed(name, self.tune[name])
+            _check(name, [value for value in values if value is not None], OPTIONS[name])
 
     def values(self, option: str) -> list[Any]:
         return _listed(option, getattr(self, option))

@@ -1,5 +1,7 @@
 """The table for a paper: methods down, problems across, and the baselines below."""
 
+import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ from otmap.suites.measures import Measure, factor, heading, with_spread
 from otmap.suites.results import BASELINES
 
 _BASELINE_NAMES = {"gaussian": "Gaussian map (baseline)", "identity": "identity (baseline)"}
+_FLOOR = "noise floor"
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ def summarise(frame: pd.DataFrame, ranking: pd.DataFrame, best: Mapping[str, Any
             measure = Measure(name, best.get(name, "lowest"))
             texts[title], bold[title] = _column(methods, by_key, measure)
         rows = [*own.method.unique(), *_BASELINE_NAMES.values()]
+        rows += [_FLOOR] * any(_FLOOR in column for column in texts.values())
         table, marks = (pd.DataFrame(each, rows, titles.unique()) for each in (texts, bold))
         blocks.append(Block(str(task), table.where(table.notna(), "-"), marks.eq(True)))
     return Summary(blocks, _notes(ranking, measures))
@@ -84,15 +88,27 @@ def _column(
         texts[row.method] += f" ({row.seeds} of {row.tried} seeds)"
         del figures[row.method]
     scores = pd.Series({name: measure.badness(mean) for name, (mean, _) in figures.items()})
+    if measure.name == "energy_distance":
+        floor = by_key.noise_floor[methods.cells.explode()].median()
+        texts[_FLOOR], scores = with_spread(floor, math.nan), scores.clip(lower=floor)
     return texts, scores <= scores.min() + 1e-9 * abs(scores.min())
 
 
 def _notes(ranking: pd.DataFrame, measures: list[str]) -> list[str]:
     what = f"Each entry is the {heading(measures[0])}" if len(measures) == 1 else "Each entry is"
-    notes = [f"{what} as the mean ± standard deviation over seeds. The best is in bold."]
-    for method, own in ranking.groupby("method", sort=False):
+    seeds = f"{ranking.tried.max()} seed{'s' * int(ranking.tried.max() > 1)}"
+    notes = [f"{what} as the mean ± standard deviation over {seeds}. The best is in bold."]
+    if "energy_distance" in measures:
+        notes.append(
+            "An energy distance under the noise floor cannot be told from that of a perfect map, "
+            "and may be negative. All such entries are in bold."
+        )
+    if tuned := sorted(set(re.findall(r"(?:^|, )(\w+)=", ", ".join(ranking.tuned)))):
+        notes.append(f"Tuned for each entry: {', '.join(tuned)}. The ranking has the values.")
+    work: dict[str, list[str]] = {}
+    for method, own in ranking[ranking.steps > 0].groupby("method", sort=False):
         low, high = own.steps.min(), own.steps.max()
         steps = f"{high:,.0f}" if round(low) == round(high) else f"{low:,.0f} to {high:,.0f}"
         networks = " or ".join(dict.fromkeys(" or ".join(own.arch).split(" or ")))
-        notes += [f"{method} took {steps} steps in all, on {networks}."] * bool(high)
-    return notes
+        work.setdefault(f"{steps} steps in all on {networks}", []).append(str(method))
+    return notes + [f"Trained for {what}: {'; '.join(names)}." for what, names in work.items()]

@@ -23,8 +23,8 @@ HEADER = (
     "seeds",
 )
 LEGEND = (
-    "Mean ± standard deviation over seeds. Unless another measure was chosen, the error is the "
-    "relative L2 error in percent, or the energy distance (ED) where the true map is unknown. "
+    "Mean ± standard deviation over seeds. An error in plain percent is the relative L2 error, "
+    "and ED is the energy distance, which stands in where the true map is unknown. "
     "Steps and seconds count all the training of a cell."
 )
 _LATEX = {
@@ -41,8 +41,12 @@ _LATEX = {
 } | {character: f"\\{character}" for character in "&%$#_{}"}
 
 
+def header(ranking: pd.DataFrame) -> list[str]:
+    return [*HEADER, *next(iter(ranking.metrics), ())]
+
+
 def text_rows(ranking: pd.DataFrame) -> list[list[str]]:
-    """The ranking as text, under `HEADER`."""
+    """The ranking as text, under its `header`."""
     return [
         [
             task_name(row.problem, row.task),
@@ -58,6 +62,7 @@ def text_rows(ranking: pd.DataFrame) -> list[list[str]]:
             _spread(row.seconds, row.seconds_sd),
             f"{row.steps:,.0f}",
             str(row.seeds) if row.seeds == row.tried else f"{row.seeds} of {row.tried}",
+            *(_spread(*figures) for figures in row.metrics.values()),
         ]
         for row in ranking.itertuples()
     ]
@@ -68,7 +73,7 @@ def to_csv(frame: pd.DataFrame) -> str:
 
 
 def to_markdown(ranking: pd.DataFrame) -> str:
-    rows = [list(map(_markdown, row)) for row in (HEADER, *text_rows(ranking))]
+    rows = [list(map(_markdown, row)) for row in (header(ranking), *text_rows(ranking))]
     return _markdown_table(rows, [LEGEND])
 
 
@@ -82,8 +87,8 @@ def summary_markdown(summary: Summary) -> str:
 
 
 def to_latex(ranking: pd.DataFrame) -> str:
-    rows = [list(map(_latex, row)) for row in (HEADER, *text_rows(ranking))]
-    return _tabular("lrllllrrrr", [rows[:1], rows[1:]], [LEGEND])
+    rows = [list(map(_latex, row)) for row in (header(ranking), *text_rows(ranking))]
+    return _tabular("lrllll".ljust(len(rows[0]), "r"), [rows[:1], rows[1:]], [LEGEND])
 
 
 def summary_latex(summary: Summary) -> str:
@@ -117,7 +122,9 @@ def _tabular(columns: str, blocks: Sequence[Sequence[Sequence[str]]], notes: Seq
 
 
 def _spread(mean: float, deviation: float) -> str:
-    return f"{mean:.3g}" + ("" if math.isnan(deviation) else f" ± {deviation:.2g}")
+    # By way of a float, so that 540 is not written as 5.4e+02.
+    shown = f"{float(f'{mean:.3g}'):g}"
+    return shown if math.isnan(deviation) else f"{shown} ± {float(f'{deviation:.2g}'):g}"
 
 
 def _inert(value: Any) -> Any:

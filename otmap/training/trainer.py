@@ -227,17 +227,21 @@ class Trainer:
             self._compiled = True
             return found
         if self.group == MAIN_GROUP:
-            loss = objective.loss(learner, batch)
+            loss, which = objective.loss(learner, batch), f"The loss of '{self.method.name}'"
         else:
             loss = objective.group_loss(learner, batch, self.group)
+            which = f"The group_loss of '{self.method.name}' for '{self.group}'"
         if not (isinstance(loss, Tensor) and loss.ndim == 0 and loss.requires_grad):
             raise PluginError(
-                f"The loss of '{self.method.name}' must be a scalar tensor that depends on the "
-                "networks' parameters."
+                f"{which} must be a scalar tensor that depends on the networks' parameters."
             )
         weights = self.optimizers[self.group].weights
-        parts = torch.autograd.grad(loss, weights, materialize_grads=True)
-        return loss.detach(), torch.cat([part.reshape(-1) for part in parts])
+        parts = torch.autograd.grad(loss, weights, allow_unused=True)
+        if all(part is None for part in parts):
+            raise PluginError(f"{which} does not depend on the network that it is to train.")
+        pairs = zip(weights, parts, strict=True)
+        filled = (torch.zeros_like(weight) if part is None else part for weight, part in pairs)
+        return loss.detach(), torch.cat([part.reshape(-1) for part in filled])
 
 
 def _thinned(points: Tensor, rows: int) -> Tensor:

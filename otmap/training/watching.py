@@ -27,7 +27,7 @@ class StepRecord(dict[str, Any]):
         try:
             return self[name]
         except KeyError:
-            raise AttributeError(name) from None
+            raise AttributeError(f"This step has no '{name}', only {', '.join(self)}.") from None
 
 
 #: It stops the fit by returning True.

@@ -32,7 +32,7 @@ def test_its_gradient_is_the_map_in_the_users_units(rng, objective, dose):
         ({"objective": "gaussian"}, "bounds"),
         ({"objective": "gaussian", "bounds": None, "transform": "arcsinh"}, "transform"),
         (
-            {"objective": "monge-gap", "arch": "mlp[form=displacement]", "bounds": None},
+            {"objective": "maximin", "bounds": None},
             "gradient form",
         ),
     ],

@@ -58,6 +58,17 @@ def test_a_group_without_a_network_is_named(clouds):
         otmap.fit(*clouds, Follower(otmap.ParameterGroup("critic")), steps=2, **QUICK)
 
 
+@pytest.mark.parametrize("group", ["level", "map"])
+def test_a_loss_that_cannot_train_its_network_is_named(clouds, group):
+    class Detached(Follower):
+        def loss(self, learner, batch):
+            return learner.map(batch.x).sum() if group == "level" else learner.helpers["level"][0]
+
+    with pytest.raises(PluginError, match="does not depend on the network") as raised:
+        otmap.fit(*clouds, Detached(), steps=4, **QUICK)
+    assert ("group_loss" in str(raised.value)) == (group == "level")
+
+
 def test_an_optimiser_that_the_loop_does_not_know_fails_the_checks():
     with pytest.raises(ConformanceError, match=r"resumes_exactly.*ParameterGroup"):
         check("objective", HiddenAdam())

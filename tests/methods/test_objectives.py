@@ -22,6 +22,7 @@ from otmap_plugins.objectives.semidual import SemiDual
         ("monge-gap", None),
         ("semidual", None),
         ("enot", None),
+        ("maximin", None),
         ("w2l", None),
         ("entropic[points=1500]", None),
     ],

@@ -1,7 +1,11 @@
 import sys
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 
+import otmap
+from otmap.execution.processes import LocalWorkers
 from otmap.registry import catalog
 
 PLUGIN = """
@@ -47,3 +51,17 @@ def plugin(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def tiny():
     return {"steps": 3, "samples": 256, "batch_size": 32, "eval_points": 64, "pictures": False}
+
+
+@pytest.fixture(scope="session")
+def compare():
+    """`otmap.compare` on a worker process that outlasts it, since a start takes seconds."""
+    workers = LocalWorkers(1)
+    lasting = SimpleNamespace(run=workers.run, close=lambda: None)
+
+    def compare(**settings):
+        with mock.patch("otmap.execution.dispatcher.LocalWorkers", return_value=lasting):
+            return otmap.compare(**settings)
+
+    yield compare
+    workers.close()

@@ -24,9 +24,9 @@ def test_a_run_reports_the_steps_that_it_took(objective, samples, budget, monkey
     assert len(taken) == len(seen) == result.metrics["steps"] <= budget
 
 
-def test_a_suite_reports_the_work_and_the_map_of_the_same_run(tmp_path):
+def test_a_suite_reports_the_work_and_the_map_of_the_same_run(compare, tmp_path):
     terms = {"problem": "ridges[dim=2]", "samples": 400, "steps": 21, **SMALL}
-    study = otmap.compare(objective=OBJECTIVES, out=tmp_path, workers=1, pictures=False, **terms)
+    study = compare(objective=OBJECTIVES, out=tmp_path, pictures=False, **terms)
     stored, x = otmap.load_comparison(tmp_path), np.random.default_rng(0).normal(size=(9, 2)) / 2
     for row in study.frame.itertuples():
         seen = []
@@ -47,9 +47,9 @@ def test_a_callback_stops_a_run_and_a_wrong_keyword_is_named():
         otmap.run(calback=print)
 
 
-def test_the_networks_that_were_trained_show_and_can_be_made_one(tiny):
+def test_the_networks_that_were_trained_show_and_can_be_made_one(compare, tiny):
     methods = ["dpot", "semidual", "maximin", "w2l"]
-    study = otmap.compare(objective=methods, same_arch=[False, True], workers=1, **tiny)
+    study = compare(objective=methods, same_arch=[False, True], **tiny)
     own, same = (
         study.ranking[study.ranking.options == f"same_arch={v}"] for v in ("false", "true")
     )
@@ -82,17 +82,19 @@ def test_training_tuning_and_measuring_share_no_row(tables, rng, side):
         return set(map(tuple, getattr(problem, side)(10_000, rng)))
 
     problem = create("problem", tables)
-    trained, measured, tuning = rows(problem), rows(problem.held_out()), problem.for_tuning()
+    trained, measured, tuning = rows(problem), rows(problem.for_evaluation()), problem.for_tuning()
     assert not trained & measured and len(trained) == 4 * len(measured)
-    assert not rows(tuning) & rows(tuning.held_out())
-    assert rows(tuning) | rows(tuning.held_out()) == trained
+    assert not rows(tuning) & rows(tuning.for_evaluation())
+    assert rows(tuning) | rows(tuning.for_evaluation()) == trained
 
 
-def test_users_files_are_ranked_with_a_metric_and_a_change_is_seen(tables, tmp_path):
+def test_users_files_are_ranked_with_a_metric_and_a_change_is_seen(compare, tables, tmp_path):
     terms = {"objective": "gaussian", "problem": tables, "metrics": "spread", "pictures": False}
-    study = otmap.compare(out=tmp_path / "out", workers=1, **terms)
+    study = compare(out=tmp_path / "out", **terms)
     (row,) = study.frame.itertuples()
     assert row.energy_distance < row.identity_energy_distance / 10 and 0.6 < row.spread < 1.6
+    assert "| spread |" in (tmp_path / "out" / "ranking.md").read_text("utf-8")
+    assert float(study.table.loc["noise floor"].item()) == pytest.approx(row.noise_floor, rel=0.01)
     assert otmap.compare(out=tmp_path / "out", dry_run=True, **terms).reused == 1
     pd.read_csv(tmp_path / "b.csv")[1:].to_csv(tmp_path / "b.csv", index=False)
     assert otmap.compare(out=tmp_path / "out", dry_run=True, **terms).reused == 0
@@ -122,3 +124,20 @@ def test_a_problem_that_is_measured_on_its_training_rows_says_so():
 def test_checks_of_a_true_map_are_skipped_without_one():
     skipped = [one.function.__name__ for one in checks("problem", "four-corners") if one.run()]
     assert skipped == ["true_map_reaches_the_target", "true_map_is_optimal"]
+
+
+def test_a_map_of_users_files_takes_their_names_and_units(tmp_path, rng):
+    def table(shift):
+        u, v = rng.normal(size=(2, 900))
+        return pd.DataFrame({"u": np.exp(u + 8 + shift), "v": v})
+
+    table(0).to_csv(tmp_path / "a.csv", index=False)
+    table(1).to_csv(tmp_path / "b.csv", index=False)
+    files = f"files[source={tmp_path / 'a.csv'},target={tmp_path / 'b.csv'}"
+    with pytest.warns(otmap.OtmapWarning, match="'u' has nearly all of the variance"):
+        create("problem", files + "]")
+    result = otmap.run("gaussian", files + ",transform=arcsinh,scale=standard]")
+    new = table(0)[["v", "u"]]
+    assert (result.transport(new).u / new.u).median() == pytest.approx(np.e, rel=0.2)
+    # In standard units, in which the shift is about 1.
+    assert 0.2 < result.metrics["baselines"]["identity"]["energy_distance"] < 0.9

@@ -18,7 +18,7 @@ RATES = [1e-7, 1e-2]
 
 
 @pytest.fixture(scope="module")
-def study(tmp_path_factory):
+def study(compare, tmp_path_factory):
     class Pull(otmap.Objective):
         def loss(self, learner, batch):
             return (learner.map(batch.x) - batch.y).mean(0).square().sum()
@@ -27,7 +27,7 @@ def study(tmp_path_factory):
     terms = {"steps": 12, "batch_size": 32, "eval_points": 256, "precondition": False}
     axes = {"objective": ["maximin", Pull()], "samples": [200, 400], "seed": [0, 1000]}
     terms |= {"measure": "l2_uvp", "pictures": False, "tune": {"learning_rate": RATES}}
-    return otmap.compare(problem="ridges[dim=2]", out=out, workers=1, **axes, **terms), out
+    return compare(problem="ridges[dim=2]", out=out, **axes, **terms), out
 
 
 def test_every_method_is_tuned_alike_on_other_seeds(study):
