@@ -13,7 +13,7 @@ from otmap.samples.coordinates import Coordinates
 #: Points and the condition's value in, points out.
 Mover = Callable[[np.ndarray, float | None], np.ndarray]
 
-_POINTS = 20_000
+EXAM_POINTS = 20_000
 _MATCH_POINTS = 2000
 _CONDITIONS = 8
 
@@ -33,7 +33,7 @@ class Exam:
         self,
         problem: Problem,
         seed: int,
-        points: int = _POINTS,
+        points: int = EXAM_POINTS,
         coordinates: Coordinates | None = None,
     ) -> None:
         self._coordinates = coordinates or Coordinates(problem.dim)

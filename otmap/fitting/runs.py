@@ -24,7 +24,7 @@ from otmap.errors import (
     did_you_mean,
     require,
 )
-from otmap.evaluation.accuracy import Exam, Mover
+from otmap.evaluation.accuracy import EXAM_POINTS, Exam, Mover
 from otmap.evaluation.diagnosis import create_metrics
 from otmap.evaluation.measuring import diagnose_on_exam, measure_map
 from otmap.fitting.fit import fit_dataset
@@ -178,10 +178,8 @@ def _draw(
     try:
         source, target = draw()
         data = prepare(source, target, **problem.coordinate_options())
-        held_out, size_given = problem.for_evaluation(), filter(None, [eval_points])
-        exam = Exam(
-            held_out.shared_part(), settings.seed, *size_given, coordinates=data.coordinates
-        )
+        held_out, points = problem.for_evaluation(), eval_points or EXAM_POINTS
+        exam = Exam(held_out.shared_part(), settings.seed, points, data.coordinates)
     except OtmapError:
         raise
     except ValueError as error:

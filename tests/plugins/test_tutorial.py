@@ -13,6 +13,7 @@ SHELL = """
 import shlex, sys
 from otmap.cli import main
 for program, *arguments in map(shlex.split, sys.argv[1].splitlines()):
+    arguments += ["--workers", "1"] * (arguments[0] == "compare")
     try:
         main(arguments) if program == "otmap" else exec(arguments[-1])
     except SystemExit as stop:
