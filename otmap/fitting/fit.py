@@ -153,7 +153,6 @@ def fit(
 
 
 @usual_modes()
-@single_threaded_kernels()
 def fit_dataset(
     data: Dataset,
     settings: Settings,
@@ -166,14 +165,16 @@ def fit_dataset(
     What `monitor` returns goes into the history of a run, and what `measure` does into the curve.
     """
     started, settings = perf_counter() - spent, as_begun(settings)
+    # First, while torch still tells how many threads the user allows.
     context = open_context(data, settings, started, measure)
-    balanced = balance(data, settings)
-    with context.running():
-        choice = select(balanced, settings, context, monitor, perf_counter() - started)
-        context.progress.update("finishing", 1.0)
-        transport = finish(choice, balanced, settings)
-        transport.diagnosis = diagnose(choice, balanced, settings)
-    transport.info = record_of(transport, choice, balanced, settings)
+    with single_threaded_kernels():
+        balanced = balance(data, settings)
+        with context.running():
+            choice = select(balanced, settings, context, monitor, perf_counter() - started)
+            context.progress.update("finishing", 1.0)
+            transport = finish(choice, balanced, settings)
+            transport.diagnosis = diagnose(choice, balanced, settings)
+        transport.info = record_of(transport, choice, balanced, settings)
     return hand_over(transport, context)
 
 

@@ -1,10 +1,12 @@
 """A fit runs one way: neither its diagnosis nor its record reaches back into the map."""
 
+import os
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import otmap
 from otmap.fitting import fit as stages
@@ -69,3 +71,19 @@ def test_a_corrections_record_steers_nothing(rng):
     maps.info.clear()
     pd.testing.assert_frame_equal(maps(frame[:800]), corrected)
     pd.testing.assert_frame_equal(otmap.correct(frame, "day", known=maps, workers=1), extended)
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="needs two cores")
+def test_a_fit_takes_as_many_threads_as_torch_may(clouds, monkeypatch):
+    seen, before = [], torch.get_num_threads()
+    monkeypatch.setattr(
+        "otmap.fitting.trials.side_by_side",
+        lambda jobs, threads: seen.append(threads) or [job() for job in jobs],
+    )
+    torch.set_num_threads(2)
+    try:
+        otmap.fit(*clouds, steps=2)
+        otmap.run("auto", samples=300, eval_points=64, steps=4)
+    finally:
+        torch.set_num_threads(before)
+    assert seen == [2, 2]
