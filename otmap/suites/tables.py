@@ -54,7 +54,7 @@ def text_rows(ranking: pd.DataFrame) -> list[list[str]]:
             ", ".join(
                 filter(None, (row.objective, row.options, row.tuned and f"tuned {row.tuned}"))
             ),
-            row.arch or "-",
+            row.arch if row.arch and row.steps else "-",
             row.solver or "-",
             row.device,
             _spread(factor(row.metric) * row.error, factor(row.metric) * row.error_sd)

@@ -27,7 +27,8 @@ class Files(SampleProblem):
         selection = Selection([columns] if columns else None, [ignore] if ignore else ())
         read = read_pair(source, target, selection=selection)
         if len(read.notes) > 1:  # more than the list of the columns
-            warnings.warn(" ".join(read.notes), OtmapWarning, stacklevel=2)
+            notes = " ".join(read.notes).replace("--columns", "the problem's option columns")
+            warnings.warn(notes, OtmapWarning, stacklevel=2)
         self._digest = hashlib.sha256(read.x.tobytes() + read.y.tobytes()).hexdigest()
         super().__init__(read.x, read.y, held_out, split, transform, scale, read.columns)
 
