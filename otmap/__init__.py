@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from otmap.suites.compare import compare as compare
     from otmap.suites.compare import load_comparison as load_comparison
     from otmap.suites.comparison import Comparison as Comparison
+    from otmap.suites.correctors.ranking import CorrectorComparison as CorrectorComparison
     from otmap.training.watching import StepRecord as StepRecord
     from otmap.transport.batch_map import BatchMap as BatchMap
     from otmap.transport.coupling import couple as couple

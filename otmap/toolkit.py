@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from otmap.samples.bounds import is_spike as is_spike
     from otmap.samples.bounds import natural_bounds as natural_bounds
     from otmap.samples.bounds import spikes as spikes
+    from otmap.samples.covariates import comparable_rows as comparable_rows
     from otmap.samples.knots import broken_line as broken_line
     from otmap.samples.knots import by_condition as by_condition
     from otmap.samples.knots import matching_knots as matching_knots

@@ -144,16 +144,18 @@ def _each_warning_once() -> Iterator[None]:
 def _read_batch(
     given: str | None, conditions: list[str], batches: Any, table: "Names"
 ) -> tuple[dict[str, str], dict[str, str]]:
-    """The batch's column, or else its name: as given, or as the file was known to `correct`."""
+    """The batch's columns, or else its name: as given, or as the file was known to `correct`."""
     from otmap.correction.sheet import batch_name, stem_of
+    from otmap.io.columns.lookup import split_lists
 
-    path, column = table.table.path, batches.provenance.batch_column
+    path, keys = table.table.path, batches.provenance.batch_columns
     given = given or next((item.rpartition("=")[2] for item in conditions), None)
     if given is not None:
-        is_column = batch_name(given) not in batches.batches and table.all(given)
-        return ({"batch": given}, {}) if is_column else ({}, {"batch": batches.known(given)})
-    if column and table.all(column):
-        return {"batch": column}, {}
+        keys = split_lists(given, [table])
+        if batch_name(given) in batches.batches or not (keys and all(map(table.all, keys))):
+            return {}, {"batch": batches.known(given)}
+    if keys and all(map(table.all, keys)):
+        return {key: key for key in keys}, {}
     name = batches.provenance.files.get(path.name, stem_of(path))
     choices = ", ".join(batches.batches)
     require(name in batches.batches, f"Say which batch {path} is of, with --batch: {choices}.")

@@ -79,6 +79,10 @@ class SuiteFlags:
         str | None, _study("The column to rank by, such as l2_uvp.", metavar="NAME")
     ] = None
     curves: Annotated[bool | None, _study("Measure in training.", "--curves/--no-curves")] = None
+    corrector: Annotated[_Values, _axis("Rank correctors instead. `*` is all of them.")] = None
+    experiment: Annotated[
+        _Values, _axis("For correctors: simulated, or a table with batch and cell_type columns.")
+    ] = None
 
     def settings(self) -> dict[str, Any]:
         """As keyword arguments of `otmap.compare`."""
@@ -131,6 +135,9 @@ def compare(
     else:
         result = otmap.compare(suite, dry_run=dry_run, progress=note, **place, **settings)
     statuses = set(result.frame.status)
+    if not isinstance(result, otmap.Comparison):
+        _print_correctors(result, out, as_json)
+        raise typer.Exit(int(statuses != {"ok"}))
     if as_json:
         tables = {"cells": result.frame, "ranking": result.ranking, "trials": result.trials}
         rows = {name: table.to_dict("records") for name, table in tables.items()}
@@ -148,6 +155,19 @@ def compare(
         raise typer.Exit(INTERRUPTED)
     if statuses - {"skipped"} != {"ok"}:
         raise typer.Exit(1)
+
+
+def _print_correctors(result: "otmap.CorrectorComparison", out: Path, as_json: bool) -> None:
+    frame = result.frame
+    if as_json:
+        print_json(
+            {"cells": frame.to_dict("records"), "ranking": result.ranking.to_dict("records")}
+        )
+        return
+    say(str(result))
+    for row in frame[frame.status != "ok"].to_dict("records"):
+        say(f"Failed: {row['corrector']} on {row['experiment']}: {row['verdict']}")
+    say(f"Wrote correctors.csv and correctors-ranking.csv to {out}.")
 
 
 def _print_cells(result: "Comparison") -> None:

@@ -19,7 +19,7 @@ def _flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
 
 
-_FITTING, _COLUMNS, _RUNNING = "Fitting each batch", "Columns and rows", "Running"
+_FITTING, _COLUMNS, _RUNNING = "The method", "Columns and rows", "Running"
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,13 @@ class FitFlags:
         None
     )
     bounds: Annotated[str, _flag(_FITTING, "auto, none, or such as CD3=0:.")] = "auto"
-    objective: Annotated[str | None, _flag(_FITTING, "See `otmap list`.", metavar="SPEC")] = None
-    steps: Annotated[int | None, _flag(_FITTING, "Gradient steps. Default: 100 to 200.")] = None
+    objective: Annotated[
+        str | None, _flag(_FITTING, "Refine each batch with this one.", metavar="SPEC")
+    ] = None
+    steps: Annotated[int | None, _flag(_FITTING, "Refine each batch for so many steps.")] = None
     seed: Annotated[int, _flag(_FITTING, "A seed repeats exactly.")] = 0
     corrector: Annotated[str, _flag(_FITTING, "See `otmap list corrector`.", metavar="SPEC")] = (
-        "pairwise"
+        "auto"
     )
     balancer: Annotated[
         str | None, _flag(_FITTING, "Finds the shared mass. Default: mixture.", metavar="SPEC")
@@ -93,7 +95,17 @@ def correct(
         list[Path] | None, typer.Argument(help="One table with --batch, or one file a batch.")
     ] = None,
     batch: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The column that names each row's batch.")
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="The column that names each row's batch, or several."),
+    ] = None,
+    covariates: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--covariates",
+            "--covariate",
+            metavar="LIST",
+            help="Columns of the files or the sheet whose effects are kept, such as condition,age.",
+        ),
     ] = None,
     samples: Annotated[
         Path | None, typer.Option(help="A sheet with the columns file, batch and maybe control.")
@@ -121,10 +133,13 @@ def correct(
 ) -> None:
     """Correct every batch of an experiment."""
     require(bool(files) != (samples is not None), "Give either files, or a sheet with --samples.")
-    require(samples is None or batch is None, "A sheet names the batches. Leave out --batch.")
+    require(samples is None or not batch, "A sheet names the batches. Leave out --batch.")
     require(
         known is None
-        or (fitting == FitFlags() and reference is None and not (chosen.columns or chosen.ignore)),
+        or (
+            fitting == FitFlags()
+            and not (reference or covariates or chosen.columns or chosen.ignore)
+        ),
         "--map brings its own reference, columns and settings. Leave those options out.",
     )
     from otmap.correction.command import correct_files
@@ -135,12 +150,12 @@ def correct(
     from otmap.interfaces.corrector import CorrectionSettings
 
     if samples is None:
-        entries = from_files(files or [], batch is not None)
+        entries = from_files(files or [], bool(batch))
     else:
         entries = from_sheet(samples, reading.encoding)
     earlier = earlier_map(known)
     require(
-        len(entries) > 1 or batch is not None or earlier is not None,
+        len(entries) > 1 or bool(batch) or earlier is not None,
         "One file needs --batch COLUMN. Or give several files, one for each batch.",
     )
     if reference is not None:
@@ -156,8 +171,9 @@ def correct(
         Selection(
             **(asdict(chosen) | {"ignore": chosen.ignore or (), "columns": chosen.columns or None})
         ),
-        batch,
+        batch or (),
         control,
+        covariates or (),
     )
     outputs = Outputs(output, save_map, report, overwrite_input, sheet=samples, known=known)
     try:
@@ -176,7 +192,7 @@ def correct(
     if as_json:
         print_json(result)
         return
-    print_batches(result["batches"])
+    print_batches(result["batches"], result.get("verdict", ""))
     for file in result["files"]:
         if file["unshared"] > 0.005 * file["mapped"]:
             say(f"{file['input']}: {file['unshared']:,} cells have no counterpart.")
@@ -188,8 +204,8 @@ def correct(
     say(f"Wrote {', '.join([f'{output}{key}', *map(str, filter(None, (save_map, report)))])}.")
 
 
-def print_batches(rows: Sequence[dict[str, Any]]) -> None:
-    from otmap.correction.learning import short_verdict
+def print_batches(rows: Sequence[dict[str, Any]], verdict: str) -> None:
+    from otmap.correction.learning import on_small_batches, short_verdict
 
     def shared(row: dict[str, Any]) -> str:
         mass = (row.get("diagnosis") or {}).get("shared_mass")
@@ -209,7 +225,5 @@ def print_batches(rows: Sequence[dict[str, Any]]) -> None:
         ],
     )
     if small := [row["batch"] for row in rows if row["small"]]:
-        say(f"These batches have few cells, so only a simple map was tried: {', '.join(small)}.")
-    for row in rows:
-        if not row["passed"]:
-            say(f"{row['batch']}: {row['verdict']}")
+        say(on_small_batches(small))
+    say(f"Verdict: {verdict}")

@@ -53,4 +53,4 @@ def _describe_batches(maps: "otmap.BatchMap", as_json: bool) -> None:
     say(f"Maps of {len(maps.batches)} batches in {maps.dim} dimensions.")
     columns = ", ".join(maps.columns or ["by position"])
     say(f"Columns: {columns}. Transform: {choices['transform'] or 'none'}.")
-    print_batches(summary(maps))
+    print_batches(summary(maps), maps.verdict)

@@ -1,13 +1,13 @@
-"""The cells that each batch is learnt on."""
+"""The rows that each batch is learnt on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from otmap._runtime.limits import MAX_CATEGORIES, check_limit
 from otmap.errors import DataError
-from otmap.interfaces.corrector import Cells
 from otmap.io.output.atomic import cannot_write
 from otmap.samples.labels import spellings
 
@@ -20,45 +20,65 @@ def rows_to_learn_on(dim: int) -> int:
     return min(_ROWS, max(2000, _VALUES // dim))
 
 
-def labelled_cells(points: np.ndarray, labels: object = None) -> Cells:
-    codes, names = spellings(labels, len(points), "batch")
-    return Cells(np.asarray(points, np.float64), np.array(names)[codes])
+class Rows(NamedTuple):
+    """Cells as the user gave them."""
+
+    points: np.ndarray
+    labels: np.ndarray
+    #: Text, with a column for each covariate.
+    covariates: np.ndarray
+    #: Each row's place in `BatchStore.sources`, and its number there.
+    origins: np.ndarray
+
+    def some(self, rows: slice | np.ndarray) -> "Rows":
+        return Rows(*(each[rows] for each in self))
 
 
 class BatchStore:
-    """Holds the cells in memory. With a `folder`, those of a large experiment wait there."""
+    """Holds the rows in memory. With a `folder`, those of a large experiment wait there."""
 
-    def __init__(self, folder: Path | None = None) -> None:
+    def __init__(
+        self, covariates: Sequence[str], has_controls: bool, folder: Path | None = None
+    ) -> None:
+        self.covariates, self.has_controls = list(covariates), has_controls
         #: The cells that each batch had to learn on, before any were drawn.
         self.sizes: dict[str, int] = {}
+        #: The words before a row's number, such as "day1.csv, line".
+        self.sources: list[str] = []
         self.dim = 0
         self._folder, self._bytes = folder, 0
-        self._held: dict[str, Cells | Path] = {}
+        self._held: dict[str, Rows | Path] = {}
 
-    def add(self, name: str, cells: Cells, size: int) -> None:
-        if len(cells) < 2:
-            raise DataError(
-                f"The batch '{name}' has {len(cells)} cell{'s' * (len(cells) != 1)} to learn on. "
-                "Leave it out, or pool it with another."
-            )
+    def add(self, name: str, rows: Rows, size: int) -> None:
         check_limit("Batches", len(self.sizes) + 1, MAX_CATEGORIES, "Is the column an identifier?")
-        self.sizes[name], self.dim = size, cells.points.shape[1]
-        self._held[name] = cells = Cells.joined([cells])
-        self._bytes += cells.points.nbytes + cells.labels.nbytes
+        if (missing := np.argwhere(rows.covariates == "")).size:
+            row, column = missing[0]
+            raise DataError(
+                f"The covariate '{self.covariates[column]}' is missing in "
+                f"{self.place(rows.origins[row])}. Give it a value, such as 'unknown'."
+            )
+        self.sizes[name], self.dim = size, rows.points.shape[1]
+        codes, labels = spellings(rows.labels, len(rows.points), "batch")
+        rows = rows._replace(labels=np.array(labels)[codes], covariates=rows.covariates.astype(str))
+        self._held[name] = rows = rows.some(np.random.default_rng(0).permutation(len(codes)))
+        self._bytes += sum(each.nbytes for each in rows)
         if self._folder is not None and self._bytes > _BYTES_IN_MEMORY:
             self._held[name] = path = self._folder / f"batch-{len(self.sizes)}.npz"
             try:
-                np.savez(path, points=cells.points, labels=cells.labels)
+                np.savez(path, *rows)
             except OSError as error:
                 raise cannot_write(self._folder, error) from error
+
+    def place(self, origin: np.ndarray) -> str:
+        return f"{self.sources[origin[0]]} {origin[1]}"
 
     def __iter__(self) -> Iterator[str]:
         """In order of name, so that the result does not depend on that of the input."""
         return iter(sorted(self.sizes))
 
-    def __getitem__(self, name: str) -> Cells:
-        """A copy, which a corrector may change."""
-        if isinstance(held := self._held[name], Cells):
-            return Cells(held.points.copy(), held.labels.copy())
+    def __getitem__(self, name: str) -> Rows:
+        """In random order. Do not change them."""
+        if isinstance(held := self._held[name], Rows):
+            return held
         with np.load(held) as stored:
-            return Cells(stored["points"], stored["labels"])
+            return Rows(*stored.values())

@@ -1,104 +1,108 @@
-"""A verdict for each batch, for a corrector that gives none of its own."""
+"""A verdict for each batch. It rests on the corrected cells alone, whatever the corrector."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
+import torch
 from scipy.stats import mode
 
-from otmap._runtime.host import quiet
 from otmap.correction.experiment import LoadedExperiment
-from otmap.errors import DataError, OtmapWarning
-from otmap.evaluation.evaluate import evaluate
+from otmap.evaluation.diagnosis import MIN_ROWS, Examination
+from otmap.evaluation.optimality import monge_gap, twist
+from otmap.interfaces.balancer import BalanceSettings, TwoSamples
 from otmap.interfaces.corrector import Cells
+from otmap.interfaces.metric import Case, Evidence, Flag, Measurement
+from otmap.registry import create
+from otmap.samples.covariates import comparable_rows
 from otmap.transport.diagnosis import Diagnosis
 from otmap.transport.transport_map import TransportMap
 
 Maps = Mapping[str, TransportMap]
 
-_FOLDS, _MOST_HELD_OUT = 5, 2000
+#: Every batch is put to these, and its verdict gives their findings in this order.
+_METRICS = ("common-ground", "local-match", "structure", "label-agreement")
+_ROWS, _GAP_ROWS, _TWIST_ROWS = 1000, 128, 16
 #: What counts as distortion: a factor in a column's spread, and a rise in the share of its ties.
 _RESCALED, _PILED_UP = 2.0, 0.05
 
 
-def diagnose_batches(
-    experiment: LoadedExperiment, learn: Callable[[LoadedExperiment], Maps]
-) -> dict[str, Diagnosis]:
-    """Learn again without some cells. Then compare those with the reference's, or the others'."""
-
-    def held_out(cells: Cells) -> int:
-        return min(len(cells) // _FOLDS, _MOST_HELD_OUT)
-
-    def rest(name: str) -> Cells:
-        return (cells := experiment.cells(name))[held_out(cells) :]
-
-    maps = learn(replace(experiment, load=rest))
-    before = {}
-    for name in experiment.batches:
-        cells = experiment.cells(name)
-        before[name] = cells[np.arange(held_out(cells))]
-    before = {name: cells for name, cells in before.items() if len(cells) > 1}
-    after = {name: moved(maps.get(name), cells) for name, cells in before.items()}
-    distortion = "" if experiment.reference is not None else _distortion(experiment, maps)
-    found = {}
-    for name in sorted(maps.keys() & before.keys()):
-        others = [after[n] for n in after if n != name and experiment.reference in (None, n)]
-        if others and (diagnosis := _diagnosis(maps[name], before[name], others, experiment)):
-            if distortion:
-                flags, verdict = ["distorted", *diagnosis.flags], f"Use with care. {distortion}"
-                diagnosis = replace(diagnosis, flags=flags, verdict=verdict)
-            found[name] = diagnosis
+def diagnose_batches(experiment: LoadedExperiment, maps: Maps) -> dict[str, Diagnosis]:
+    """Compare each batch with all the others' corrected cells. One with very few gets nothing."""
+    before = {name: experiment.cells(name, _ROWS) for name in experiment.batches}
+    after = {n: c.at(_move(maps[n], c.points)) if n in maps else c for n, c in before.items()}
+    shared_harm = {}
+    if flag := _distortion(experiment, before, after):
+        shared_harm["distortion"] = Measurement(1.0, flag)
+    found, rows = {}, 2 * _ROWS // (len(before) - 1)
+    for name, transport in maps.items():
+        others = Cells.joined([cells[:rows] for other, cells in after.items() if other != name])
+        own, theirs = comparable_rows(before[name].covariates, others.covariates)
+        if min(own.sum(), theirs.sum()) >= MIN_ROWS:
+            sides = before[name][own], after[name][own], others[theirs]
+            evidence = _evidence(experiment, transport, *sides)
+            measured = {metric: create("metric", metric).measure(evidence) for metric in _METRICS}
+            standard = shared_harm | {key: each for key, each in measured.items() if each}
+            standard["optimality"] = _optimality(evidence.cases[0])
+            found[name] = Examination(evidence, standard).diagnosis(experiment.settings.metrics)
     return found
 
 
-def moved(transport: TransportMap | None, cells: Cells) -> Cells:
-    if transport is None:
-        return cells
-    return cells.at(transport.transport(cells.points, warn_outside=False))
+@torch.no_grad()
+def _move(transport: TransportMap, points: np.ndarray) -> np.ndarray:
+    return transport.model(torch.from_numpy(points)).numpy()
 
 
-def _distortion(experiment: LoadedExperiment, maps: Maps) -> str:
+def _evidence(
+    experiment: LoadedExperiment, transport: TransportMap, own: Cells, moved: Cells, others: Cells
+) -> Evidence:
+    x, y, settings = own.points, others.points, experiment.settings
+    names, codes = np.unique(np.concatenate([[""], own.labels, others.labels]), return_inverse=True)
+    weights = np.full(len(x), 1 / len(x)), np.full(len(y), 1 / len(y))
+    labels = codes[1 : 1 + len(x)] - 1, codes[1 + len(x) :] - 1
+    samples = TwoSamples(x, y, *weights, *labels, names[1:].tolist())
+    standardised = (x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1) * y.std(0) + y.mean(0)
+
+    def move(points: np.ndarray) -> np.ndarray:
+        return _move(transport, np.array(points, float))
+
+    return Evidence(
+        [Case("", x, y, moved.points, standardised, move, move, samples, samples)],
+        experiment.columns,
+        settings.unbalanced,
+        BalanceSettings(settings.seed, settings.resolution),
+        experiment.remedies,
+        same_material=experiment.has_controls or not settings.unbalanced,
+    )
+
+
+def _optimality(case: Case) -> Measurement:
+    """Figures without a flag, since a correction need not be the shortest way."""
+    gap = monge_gap(case.source[:_GAP_ROWS], case.mapped[:_GAP_ROWS])
+    figures = {"monge_gap": gap, "twist": twist(case.move, case.source[:_TWIST_ROWS])}
+    return Measurement(gap, figures=figures)
+
+
+def _distortion(experiment: LoadedExperiment, *stages: Mapping[str, Cells]) -> Flag | None:
     """Harm that all batches share, which comparing them with each other cannot show."""
-    spreads, ties = [], []
-    for name in experiment.batches:
-        cells = experiment.cells(name)[:_MOST_HELD_OUT]
-        both = [experiment.transformed(each.points) for each in (cells, moved(maps[name], cells))]
-        spreads.append([points.std(0) for points in both])
-        ties.append([(mode(points).count - 1) / len(points) for points in both])
-    (was, now), (tied_before, tied_now) = np.mean(spreads, 0), np.swapaxes(ties, 0, 1)
+    moving = [name for name in experiment.batches if name != experiment.reference]
+    was, now = (np.mean([stage[name].points.std(0) for name in moving], 0) for stage in stages)
+    goal = was if experiment.reference is None else stages[0][experiment.reference].points.std(0)
+    tied_before, tied_now = (
+        np.max([(mode(c.points).count - 1) / max(len(c), 100) for c in stage.values()], 0)
+        for stage in stages
+    )
     for j in map(int, np.flatnonzero(was)):
         column = repr(experiment.columns[j]) if experiment.columns else f"column {j + 1}"
-        if not 1 / _RESCALED < now[j] / was[j] < _RESCALED:
-            return (
+        if not min(was[j], goal[j]) / _RESCALED < now[j] < max(was[j], goal[j]) * _RESCALED:
+            finding = (
                 f"The correction leaves {column} with {now[j] / was[j]:.0%} of its spread within "
-                "the batches. Try another corrector, or name a --reference."
+                "the batches."
             )
-        if tied_now[:, j].max() > tied_before[:, j].max() + _PILED_UP:
-            return (
-                f"The correction puts up to {tied_now[:, j].max():.0%} of a batch's values of "
-                f"{column} on one value, such as a bound. Try a --transform, or another corrector."
+            return Flag("distorted", finding, "Try another corrector.")
+        if tied_now[j] > tied_before[j] + _PILED_UP:
+            finding = (
+                f"The correction puts up to {tied_now[j]:.0%} of a batch's values of {column} on "
+                "one value, such as a bound."
             )
-    return ""
-
-
-def _diagnosis(
-    transport: TransportMap, source: Cells, others: list[Cells], experiment: LoadedExperiment
-) -> Diagnosis | None:
-    """None if there are too few cells."""
-    target, settings = Cells.joined(others)[: 2 * _MOST_HELD_OUT], experiment.settings
-    labelled = bool(set(source.labels) & set(target.labels) - {""})
-    try:
-        with quiet(OtmapWarning):
-            return evaluate(
-                transport,
-                source.points,
-                target.points,
-                source_labels=source.labels if labelled else None,
-                target_labels=target.labels if labelled else None,
-                seed=settings.seed,
-                unbalanced=settings.unbalanced,
-                balancer=settings.balancer,
-                metrics=settings.metrics,
-            )
-    except DataError:
-        return None
+            return Flag("distorted", finding, "Try a --transform, or another corrector.")
+    return None

@@ -17,6 +17,7 @@ from otmap._runtime.devices import set_own_threads, single_threaded_kernels
 from otmap._runtime.progress import ProgressBar
 from otmap.correction.batches import BatchStore
 from otmap.correction.files import InputFiles, collect
+from otmap.correction.in_memory import ADDED_KEY
 from otmap.correction.learning import (
     check_settings,
     chosen_corrector,
@@ -25,13 +26,13 @@ from otmap.correction.learning import (
     remember,
     summary,
 )
-from otmap.correction.objects import ADDED_KEY
 from otmap.correction.outputs import Destination, Outputs
 from otmap.correction.panel import Panel, common_panel
 from otmap.correction.runner import Runner
 from otmap.correction.sheet import Entry
 from otmap.interfaces.corrector import CorrectionSettings
-from otmap.io.formats.detect import find_writer, format_of
+from otmap.io.columns.lookup import Names, split_lists
+from otmap.io.formats.detect import find_writer, format_of, open_table
 from otmap.io.output.atomic import atomic_output
 from otmap.samples.coordinates import Coordinates
 from otmap.samples.scales import by_column_name
@@ -59,6 +60,7 @@ def correct_files(
     destination = Destination(outputs, [entry.path for entry in files.entries])
     if (earlier := destination.finish_earlier_run(resume, note)) is not None:
         return earlier
+    files = _with_lists_split(files, known)
     first = files.open(files.entries[0])[0].table
     if known is None and files.options.key_added is None and format_of(first.path) == ".h5ad":
         key = "_".join(filter(None, (files.options.obsm, ADDED_KEY)))
@@ -72,7 +74,7 @@ def correct_files(
         if known is None:
             transform = by_column_name(settings.transform, panel.columns, panel.markers)
             settings = replace(settings, transform=transform)
-        batches = BatchStore(destination.work)
+        batches = BatchStore(files.covariates, files.has_controls, destination.work)
         collect(files, panel, batches, settings.seed, _domain_check(panel, settings, known), note)
         with closing(runner):
             if known is None:
@@ -87,6 +89,8 @@ def correct_files(
             "columns": result.columns,
             "transform": result.provenance.choices.transform,
             "key_added": files.options.key_added,
+            "passed": result.passed,
+            "verdict": result.verdict,
             "batches": [row for row in summary(result) if row["batch"] in batches.sizes],
             "files": (written := _write(files, result, destination, runner)),
             "fitted": runner.fitted,
@@ -103,6 +107,14 @@ def correct_files(
                 write_report(staged, result, batches, written)
         destination.commit(record)
     return record
+
+
+def _with_lists_split(files: InputFiles, known: BatchMap | None) -> InputFiles:
+    first = [Names(open_table(files.entries[0].path, files.options))]
+    covariates = files.covariates if known is None else known.provenance.covariates.names
+    return replace(
+        files, batch=split_lists(files.batch, first), covariates=split_lists(covariates, first)
+    )
 
 
 def _domain_check(
@@ -130,7 +142,7 @@ def _remember(result: BatchMap, files: InputFiles, panel: Panel) -> None:
     remember(
         result,
         reading=made.reading or reading,
-        batch_column=made.batch_column or files.batch,
+        batch_columns=made.batch_columns or list(files.batch),
         files=made.files | {e.path.name: e.batch for e in files.entries if e.batch},
     )
 
@@ -181,7 +193,7 @@ def _write_one(files: InputFiles, result: BatchMap, entry: Entry, path: Path) ->
         result,
         table,
         path,
-        sources={} if files.batch is None else {"batch": files.batch},
+        sources={key: key for key in files.batch},
         fixed={} if entry.batch is None else {"batch": entry.batch},
         drop_missing=files.selection.drop_missing,
         count_outside=False,

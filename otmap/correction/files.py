@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from otmap._runtime.limits import MAX_CATEGORIES, check_limit
-from otmap.correction.batches import BatchStore, labelled_cells, rows_to_learn_on
+from otmap.correction.batches import BatchStore, Rows, rows_to_learn_on
 from otmap.correction.panel import Panel
 from otmap.correction.sheet import Entry, batch_name, is_control
 from otmap.errors import DataError, require
@@ -18,6 +18,10 @@ from otmap.io.formats.detect import open_table
 from otmap.io.reading.reservoir import Reservoir
 from otmap.io.tables.options import ReadOptions, Selection
 from otmap.io.tables.table import Chunk, Table, no_value
+from otmap.samples.labels import batch_spellings, spellings
+
+#: The column of each flag's each name.
+Roles = dict[tuple[str, str], int]
 
 
 @dataclass(frozen=True)
@@ -25,24 +29,30 @@ class InputFiles:
     entries: Sequence[Entry]
     options: ReadOptions
     selection: Selection
-    #: The columns that name a row's batch, and that mark it as a control.
-    batch: str | None = None
+    #: The columns that name a row's batch, that mark it as a control, and that are to be kept.
+    batch: Sequence[str] = ()
     control: str | None = None
+    covariates: Sequence[str] = ()
 
-    def open(self, entry: Entry) -> tuple[Names, dict[str, int]]:
+    @property
+    def has_controls(self) -> bool:
+        return self.control is not None or not all(entry.control for entry in self.entries)
+
+    def open(self, entry: Entry) -> tuple[Names, Roles]:
         """A file, and the columns in it that describe its rows."""
-        names = Names(open_table(entry.path, self.options))
-        wanted = {
+        names, found = Names(open_table(entry.path, self.options)), {}
+        wanted: dict[str, Sequence[str | None]] = {
             "--batch": self.batch,
-            "--control": self.control,
-            "--labels": self.selection.labels,
+            "--control": [self.control],
+            "--labels": [self.selection.labels],
+            "--covariates": [name for name in self.covariates if name.lower() not in entry.about],
         }
-        found = {}
-        for flag, name in wanted.items():
-            if len(columns := [] if name is None else names.matching(name)) == 1:
-                found[flag] = columns[0]
-            elif name is not None and (columns or flag != "--labels"):
-                raise names.unknown(name, f"for {flag}")
+        for flag, listed in wanted.items():
+            for name in filter(None, listed):
+                if len(columns := names.matching(name)) == 1:
+                    found[flag, name] = columns[0]
+                elif columns or flag != "--labels":
+                    raise names.unknown(name, f"for {flag}")
         return names, found
 
     def tables(self) -> Iterator[tuple[Names, set[int]]]:
@@ -67,12 +77,14 @@ def collect(
         for entry in entries:
             names, roles = files.open(entry)
             table, places = names.table, panel.places(names, set(roles.values()))
-            labelled |= "--labels" in roles
+            labelled |= ("--labels", files.selection.labels) in roles
+            batches.sources.append(f"{table.path}, {table.row_word}")
             for chunk in table.chunks():
                 everyone = np.ones(len(chunk.rows), bool)
                 values, kept = table.points(chunk, places, files.selection.drop_missing, everyone)
                 check(values[kept], str(entry.path))
-                own, learnt, labels = _rows(table, chunk, entry, roles, files.selection)
+                own, learnt, *about = _rows(table, chunk, entry, roles, files)
+                origins = np.column_stack(np.broadcast_arrays(len(batches.sources) - 1, chunk.rows))
                 for name in filter(None, pd.unique(own)):
                     if name not in reservoirs:
                         check_limit(
@@ -81,33 +93,41 @@ def collect(
                         size = files.selection.max_rows or rows_to_learn_on(panel.dim)
                         reservoirs[name] = Reservoir(size, np.random.default_rng(seed))
                     rows = kept & learnt & (own == name)
-                    reservoirs[name].add(values[rows], labels[rows])
+                    reservoirs[name].add(*(each[rows] for each in (values, *about, origins)))
             for line in table.notes:
                 note(line)
         for name, reservoir in reservoirs.items():
             if not reservoir.seen:
                 raise DataError(f"The batch '{name}' has no control to learn on. Each needs one.")
-            batches.add(name, labelled_cells(*reservoir.take()), reservoir.seen)
+            batches.add(name, Rows(*reservoir.take()), reservoir.seen)
     require(labelled, f"No file has a column '{files.selection.labels}' for --labels.")
 
 
 def _rows(
-    table: Table, chunk: Chunk, entry: Entry, roles: dict[str, int], selection: Selection
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's batch, whether it is learnt on, and its label."""
-    read = {flag: read_labels(table, chunk, column) for flag, column in roles.items()}
-    own, learnt = (
-        np.full(len(chunk.rows), entry.batch, object),
-        np.full(len(chunk.rows), entry.control),
-    )
+    table: Table, chunk: Chunk, entry: Entry, roles: Roles, files: InputFiles
+) -> tuple[np.ndarray, ...]:
+    """Each row's batch, whether it is learnt on, its label, and its covariates."""
+    read = {role: read_labels(table, chunk, column) for role, column in roles.items()}
+    count, may_lack = len(chunk.rows), files.selection.drop_missing
+    own, learnt = np.full(count, entry.batch, object), np.full(count, entry.control)
     if entry.batch is None:
-        codes, distinct = pd.factorize(read["--batch"])
-        own = np.array([*map(batch_name, distinct)], object)[codes]
-        if (own == "").any() and not selection.drop_missing:
-            place = table.place(chunk.rows[(own == "").argmax()], roles["--batch"])
+        keys = np.column_stack([read["--batch", key] for key in files.batch])
+        if (keys == "").any() and not may_lack:
+            row, key = np.argwhere(keys == "")[0]
+            place = table.place(chunk.rows[row], roles["--batch", files.batch[key]])
             raise DataError(f"{place}: {no_value('')}")
-    if "--control" in read:
-        codes, distinct = pd.factorize(read["--control"])
-        place = f"{table.path}, {table.label(roles['--control'])}"
+        codes, names = batch_spellings(keys, count, "table")
+        own = np.array(names, object)[codes]
+    if files.control is not None:
+        codes, distinct = pd.factorize(read[role := ("--control", files.control)])
+        place = f"{table.path}, {table.label(roles[role])}"
         learnt &= np.array([is_control(batch_name(mark), place) for mark in distinct])[codes]
-    return own, learnt, read.get("--labels", np.full(len(chunk.rows), "", object))
+    covariates = np.empty((count, len(files.covariates)), object)
+    for j, name in enumerate(files.covariates):
+        given = read.get(("--covariates", name), np.full(count, entry.about.get(name.lower())))
+        codes, names = spellings(given, count, "table", "covariates")
+        covariates[:, j] = np.array(names, object)[codes]
+    if may_lack:
+        learnt &= (covariates != "").all(1)
+    labels = read.get(("--labels", files.selection.labels or ""), np.full(count, "", object))
+    return own, learnt, labels, covariates

@@ -1,11 +1,7 @@
 """One batch's fit, as a job that can run here, in a worker process or on Dask."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-
-import numpy as np
-import torch
+from dataclasses import dataclass, field
 
 from otmap._runtime.devices import single_threaded_kernels
 from otmap._runtime.host import quiet
@@ -25,16 +21,15 @@ FUNCTION = f"{__name__}:fit_batch"
 class BatchFit:
     request: FitRequest
     settings: CorrectionSettings
-    columns: Sequence[str] | None
     version: str = field(default_factory=lambda: __version__)
 
     @property
     def key(self) -> str:
         """Changes with anything that could change the map."""
         request = vars(self.request).copy()
-        sides = [request.pop(name) for name in ("source", "target", "origin")]
-        digest = hashlib.sha256(repr((request, self.settings, self.columns, self.version)).encode())
-        for array in (array for cells in filter(None, sides) for array in vars(cells).values()):
+        sides = [request.pop(name) for name in ("source", "target")]
+        digest = hashlib.sha256(repr((request, self.settings, self.version)).encode())
+        for array in (array for cells in sides for array in vars(cells).values()):
             digest.update(repr(array.shape).encode() + array.tobytes())
         return digest.hexdigest()[:32]
 
@@ -42,26 +37,16 @@ class BatchFit:
 def fit_batch(job: BatchFit, worker: str) -> Record:
     require(job.version == __version__, f"A worker has otmap {__version__}, not {job.version}.")
     request, chosen = job.request, job.settings
-    source, target, origin = request.source, request.target, request.origin
-    paired = origin is not None and np.array_equal(
-        np.sort(source.points, 0), np.sort(origin.points, 0)
-    )
-    if origin is not None and paired:  # the target is this batch's own cells, moved
-        source = target.at(origin.points)
+    source, target = request.source, request.target
     own, theirs = (set(cells.labels.tolist()) - {""} for cells in (source, target))
     settings = Settings(
         request.objective,
         steps=request.steps,
-        seed=int(chosen.seed if request.seed is None else request.seed),
-        inverse=request.inverse,
-        diagnose=request.validate,
-        validate=request.validate,
-        effort=request.effort,
+        seed=int(chosen.seed),
+        effort="brief",
         unbalanced=chosen.unbalanced,
         resolution=chosen.resolution,
         balancer=chosen.balancer,
-        metrics=chosen.metrics if request.validate else (),
-        paired=paired,
         device="cpu",
         threads=1,
         progress=False,
@@ -74,14 +59,9 @@ def fit_batch(job: BatchFit, worker: str) -> Record:
                 target.points,
                 labels=target.labels if theirs & (own or theirs) else None,
             ),
-            columns=job.columns,
-            transform=chosen.transform,
-            scale=chosen.scale,
-            bounds=chosen.bounds,
+            # The user's own bounds are in other units, and are kept after this map.
+            bounds=None if chosen.bounds in (None, False, "none") else "auto",
         )
-        if origin is not None:
-            measured = data.coordinates.encode(torch.from_numpy(origin.points))
-            data = replace(data, measured_pairs=[replace(data.pairs[0], y=measured)])
         transport = fit_dataset(data, settings)
     if transport.provenance.interrupted:
         raise KeyboardInterrupt

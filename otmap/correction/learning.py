@@ -1,7 +1,7 @@
 """From the batches' cells to their maps, by any corrector."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,21 @@ import torch
 from otmap._runtime.devices import single_threaded_kernels
 from otmap._runtime.randomness import seeded
 from otmap.correction.batches import BatchStore
-from otmap.correction.checking import diagnose_batches, moved
+from otmap.correction.checking import diagnose_batches
 from otmap.correction.experiment import LoadedExperiment
 from otmap.correction.runner import Runner
-from otmap.errors import DataError, PluginError, did_you_mean, require
+from otmap.errors import DataError, IncompatibleError, PluginError, did_you_mean, require
 from otmap.evaluation.verdict import FEW_POINTS
 from otmap.interfaces.corrector import Cells, Correction, CorrectionSettings, Corrector
 from otmap.interfaces.map import Map
+from otmap.io.tables.table import listed
 from otmap.registry import create, describe
 from otmap.samples.bounds import choose_bounds
-from otmap.samples.coordinates import Coordinates
 from otmap.samples.scales import usual_transform
 from otmap.training.settings import Settings, plan_candidates
 from otmap.transport.batch_map import BatchMap
 from otmap.transport.provenance import BatchProvenance
 from otmap.transport.transport_map import TransportMap
-
-#: The name under which an earlier correction's anchor is the reference of later batches.
-_ANCHOR = " anchor"
 
 
 def check_settings(settings: CorrectionSettings) -> Settings:
@@ -54,44 +51,47 @@ def learn(
     if reference is not None and reference not in batches.sizes:
         hint = did_you_mean(reference, batches)
         raise DataError(f"There is no batch '{reference}' to be the reference. {hint}")
+    require(
+        max(batches.sizes.values()) > 1, "Each batch has one cell. Is the column an identifier?"
+    )
     if settings.transform is None:
-        some = np.vstack([batches[name].points[:2000].copy() for name in batches])
+        some = np.vstack([batches[name].points[:2000].astype(float) for name in batches])
         if usual := usual_transform(some, columns, instrument):
             runner.note(f"Scale: {usual[0]}, for {usual[1]}. --transform chooses another, or none.")
             settings = replace(settings, transform=usual[0])
-    experiment = LoadedExperiment(
-        batches.__getitem__, batches.sizes, batches.dim, columns, reference, settings, runner
-    )
-    found = _run(corrector, corrector.correct, experiment)
-    anchor = found.anchor or _meeting_place(experiment, found)
+    experiment = LoadedExperiment(batches, columns, reference, settings, runner)
+    maps = _maps(corrector, experiment)
+    anchor = _anchor(experiment, maps)
     names, codes = np.unique(np.append(anchor.labels, ""), return_inverse=True)
     tensors = torch.tensor(anchor.points), torch.from_numpy(codes[:-1] - 1)
     result = BatchMap(*tensors, columns, reference, {})
-    result.provenance = BatchProvenance(settings, names[1:].tolist())
-    return _filled(result, found, dict(batches.sizes))
+    if experiment.design.width:
+        result.anchor_covariates = torch.tensor(anchor.covariates)
+    result.provenance = BatchProvenance(
+        settings,
+        names[1:].tolist(),
+        covariates=experiment.design,
+        left_alone=np.flatnonzero(experiment.left_alone).tolist(),
+    )
+    return _filled(result, maps, dict(batches.sizes))
 
 
 def extend(known: BatchMap, batches: BatchStore, corrector: Corrector, runner: Runner) -> BatchMap:
     """A copy of `known` with the batches that it lacks, which are learnt on its own settings."""
-    made, anchor = known.provenance, known.anchor.cpu()
-    labels = np.array([*made.labels, ""])[known.anchor_labels.cpu().numpy()]
-
-    def load(name: str) -> Cells:
-        return Cells(anchor.numpy().copy(), labels) if name == _ANCHOR else batches[name]
-
-    sizes = {name: batches.sizes[name] for name in batches if name not in known.batches}
-    found = Correction({})
-    if sizes:
-        with_anchor = sizes | {_ANCHOR: len(anchor)}
-        settings = replace(made.choices, corrector=str(describe(corrector)))
-        experiment = LoadedExperiment(
-            load, with_anchor, known.dim, known.columns, _ANCHOR, settings, runner
-        )
-        found = _run(corrector, corrector.extend, experiment)
-    earlier = {name: known[name] for name in known.batches if name != known.reference}
-    result = BatchMap(anchor, known.anchor_labels.cpu(), known.columns, known.reference, {})
-    result.provenance = made
-    return _filled(result, replace(found, maps={**earlier, **found.maps}), sizes)
+    kept = known.provenance.covariates.names
+    require(
+        len(batches.covariates) == len(kept),
+        f"The earlier map keeps {listed(kept) or 'no covariates'}. Give later batches the same.",
+    )
+    maps = {name: known[name] for name in known.batches if name != known.reference}
+    if sizes := {name: batches.sizes[name] for name in batches if name not in known.batches}:
+        settings = replace(known.provenance.choices, corrector=str(describe(corrector)))
+        experiment = LoadedExperiment(batches, known.columns, None, settings, runner, known)
+        maps |= _maps(corrector, experiment)
+    tensors = known.anchor.cpu(), known.anchor_labels.cpu()
+    result = BatchMap(*tensors, known.columns, known.reference, {})
+    result.anchor_covariates, result.provenance = known.anchor_covariates, known.provenance
+    return _filled(result, maps, sizes)
 
 
 def chosen_corrector(choice: str | Corrector | None, known: BatchMap | None) -> Corrector:
@@ -99,30 +99,24 @@ def chosen_corrector(choice: str | Corrector | None, known: BatchMap | None) -> 
     return create("corrector", choice or usual.corrector)
 
 
-def _run(
-    corrector: Corrector, method: Callable[[Any], Correction], experiment: LoadedExperiment
-) -> Correction:
-    """The correction, with a diagnosed `TransportMap` for each batch."""
-    _check_data(experiment)
-
-    def learnt(own: LoadedExperiment) -> Correction:
-        with seeded(own.settings.seed, private=not corrector.uses_global_generator):
-            found = method(own)
-        wanted = [name for name in own.batches if name != own.reference]
-        if fault := _fault(found, wanted, own.dim):
+def _maps(corrector: Corrector, experiment: LoadedExperiment) -> dict[str, TransportMap]:
+    """A diagnosed map for each batch but the reference."""
+    _check_options(corrector, experiment)
+    progress, seed = experiment.runner.progress, experiment.settings.seed
+    wanted = [name for name in experiment.batches if name != experiment.reference]
+    # One thread, so that the number of cores does not show in the result.
+    with single_threaded_kernels():
+        experiment.screen()
+        progress.update("fitting", 0.0)
+        with seeded(seed, private=not corrector.uses_global_generator):
+            found = corrector.correct(experiment)
+        if fault := _fault(found, wanted, experiment.dim):
             raise PluginError(f"The corrector '{describe(corrector).name}' returned {fault}.")
-        maps = {name: found.maps[name] for name in wanted}
-        maps |= {n: own.whole_map(n, each) for n, each in maps.items() if isinstance(each, Map)}
-        return replace(found, maps=maps)
-
-    found = learnt(experiment)
-    if not corrector.diagnoses_itself:
-        experiment.runner.progress.update("diagnosing", 1.0)
-        with single_threaded_kernels():
-            diagnoses = diagnose_batches(experiment, lambda rest: learnt(rest).maps)
-        for name, transport in found.maps.items():
-            transport.diagnosis = diagnoses.get(name)
-    return found
+        maps = {name: experiment.whole_map(name, found) for name in wanted}
+        progress.update("diagnosing", 1.0)
+        for name, diagnosis in diagnose_batches(experiment, maps).items():
+            maps[name].diagnosis = diagnosis
+    return maps
 
 
 def _fault(found: Any, batches: Sequence[str], dim: int) -> str:
@@ -131,7 +125,7 @@ def _fault(found: Any, batches: Sequence[str], dim: int) -> str:
     for name in batches:
         if (each := found.maps.get(name)) is None:
             return f"no map for the batch '{name}'"
-        if not isinstance(each, Map | TransportMap):
+        if not isinstance(each, Map):
             return f"a {type(each).__name__} for the batch '{name}', not a map such as otmap.Affine"
         if each.dim != dim:
             return f"a map of {each.dim} dimensions for the batch '{name}', which has {dim}"
@@ -140,41 +134,48 @@ def _fault(found: Any, batches: Sequence[str], dim: int) -> str:
     return ""
 
 
-def _check_data(experiment: LoadedExperiment) -> None:
-    """Options that do not suit the data, and values that the transform cannot take."""
-    chosen, columns, dim = experiment.settings, experiment.columns, experiment.dim
+def _check_options(corrector: Corrector, experiment: LoadedExperiment) -> None:
+    """Refuse those that do not suit the data."""
+    chosen, dim = experiment.settings, experiment.dim
     settings = check_settings(chosen)
-    plan_candidates(settings, settings.task(dim, experiment.most_cells, 1, 0))
-    coordinates = Coordinates(dim, chosen.transform, chosen.scale, columns)
-    for name in experiment.batches:
-        points = experiment.cells(name).points
-        choose_bounds(chosen.bounds, points[:2], points[:2], columns)
-        coordinates.check_domain(torch.from_numpy(points), f"the batch '{name}'", columns)
+    if chosen.objective is not None:
+        plan_candidates(settings, settings.task(dim, experiment.most_cells, 1, 0))
+    choose_bounds(chosen.bounds, np.zeros((2, dim)), np.zeros((2, dim)), experiment.columns)
+    if experiment.design.width:
+        if not corrector.takes_covariates:
+            raise IncompatibleError(
+                f"The corrector '{describe(corrector).name}' cannot keep covariates. Leave them "
+                "out, or use the default corrector."
+            )
+        known = [experiment.given(name).covariates for name in experiment.batches]
+        experiment.design.check_unconfounded(known)
 
 
-def _meeting_place(experiment: LoadedExperiment, found: Correction) -> Cells:
-    if experiment.reference is not None:
-        return experiment.cells(experiment.reference)
-    rows = experiment.most_cells // len(found.maps)
-    return Cells.joined([moved(each, experiment.cells(n)[:rows]) for n, each in found.maps.items()])
+def _anchor(experiment: LoadedExperiment, maps: Mapping[str, TransportMap]) -> Cells:
+    """Corrected cells of all the batches. A reference, which has no error, gives up to half."""
+    rows = experiment.most_cells // (1 if experiment.reference is None else 2)
+    parts = [] if experiment.reference is None else [experiment.given(experiment.reference, rows)]
+    rows = min([rows, *map(len, parts)])
+    with single_threaded_kernels():
+        for name, transport in maps.items():
+            cells = experiment.given(name, max(1, rows // len(maps)))
+            parts.append(cells.at(transport.transport(cells.points, warn_outside=False)))
+    return Cells.joined(parts)
 
 
-def _filled(result: BatchMap, found: Correction, sizes: dict[str, int]) -> BatchMap:
-    for name in sorted(found.maps):
-        result.add(name, found.maps[name])
-        if name in found.groups:
-            result[name].info["group"] = list(found.groups[name])
-    made = result.provenance
-    remember(
-        result, sizes=made.sizes | dict(sorted(sizes.items())), small=[*made.small, *found.small]
-    )
+def _filled(result: BatchMap, maps: Mapping[str, TransportMap], sizes: dict[str, int]) -> BatchMap:
+    for name in sorted(maps):
+        result.add(name, maps[name])
+    made, sizes = result.provenance, dict(sorted(sizes.items()))
+    small = [name for name, size in sizes.items() if name in maps and size < FEW_POINTS]
+    remember(result, sizes=made.sizes | sizes, small=[*made.small, *small])
     return result
 
 
 def remember(result: BatchMap, **facts: Any) -> None:
     """Add to the map's provenance, and to its record."""
     result.provenance = replace(result.provenance, **facts)
-    result.info = asdict(result.provenance)
+    result.info = result.provenance.record()
 
 
 def short_verdict(row: Mapping[str, Any]) -> str:
@@ -182,6 +183,13 @@ def short_verdict(row: Mapping[str, Any]) -> str:
     word, tested = row["verdict"].partition(".")[0], (row.get("diagnosis") or {}).get("points")
     few = row["passed"] and tested is not None and tested < FEW_POINTS
     return f"{word}, but tested on only {tested} cells" if few else word
+
+
+def on_small_batches(names: Sequence[str]) -> str:
+    """One sentence for all of them."""
+    if len(names) == 1:
+        return f"The batch '{names[0]}' has few cells, so its map is cautious."
+    return f"{len(names)} batches have few cells, so their maps are cautious: {listed(names, 6)}."
 
 
 def summary(result: BatchMap) -> list[dict[str, Any]]:
@@ -194,7 +202,7 @@ def summary(result: BatchMap) -> list[dict[str, Any]]:
             continue
         found, info = result[name].diagnosis, result[name].info
         row |= {"objective": info.get("objective"), "passed": bool(found and found.passed)}
-        row["verdict"] = found.verdict if found else "Unchecked: too few cells to hold any out."
+        row["verdict"] = found.verdict if found else "Unchecked: it has too few cells."
         row["group"] = info.get("group", [])
         rows.append(row | {"diagnosis": found and found.to_json()})
     return rows

@@ -10,36 +10,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from otmap._runtime.devices import single_threaded_kernels, usual_modes
-from otmap._runtime.limits import MAX_DIMENSIONS, check_limit
 from otmap._runtime.progress import ProgressBar
-from otmap.correction.batches import BatchStore, labelled_cells, rows_to_learn_on
+from otmap.correction.in_memory import Annotated, find_roles, table_measurements
 from otmap.correction.learning import (
     check_settings,
     chosen_corrector,
     extend,
     learn,
+    on_small_batches,
     remember,
-    summary,
 )
 from otmap.correction.outputs import check_side_outputs
 from otmap.correction.runner import Runner
-from otmap.correction.sheet import batch_name, is_control
-from otmap.errors import DataError, OtmapWarning, did_you_mean, require
+from otmap.correction.sheet import batch_name
+from otmap.errors import OtmapWarning, require
 from otmap.evaluation.diagnosis import create_metrics
 from otmap.interfaces.corrector import CorrectionSettings, Corrector
 from otmap.interfaces.foreign import foreign
-from otmap.io.columns.channels import bookkeeping
 from otmap.registry import create, describe
-from otmap.samples.frames import choose_columns, is_named, select_columns
-from otmap.samples.labels import spellings
-from otmap.samples.points import as_tensor, check_finite
 from otmap.transport.batch_map import BatchMap
 from otmap.transport.storage import load
-
-ADDED_KEY = "otmap"
 
 
 @usual_modes()
@@ -50,6 +42,7 @@ def correct(
     *,
     labels: Any = None,
     control: Any = None,
+    covariates: Any = None,
     columns: Sequence[str] | None = None,
     ignore: Sequence[str] = (),
     layer: str | None = None,
@@ -78,15 +71,18 @@ def correct(
     """Remove the differences between the batches of an experiment.
 
     Every batch is mapped to the `reference`, or without one to where all batches meet. A small
-    batch, and a verdict other than "Good", earn a warning.
+    batch, and a verdict on the experiment other than "Good", earn a warning.
 
     Args:
-        data: A table or an array with one cell a row, or an AnnData object.
+        data: A table, an array or a sparse matrix with one cell a row, or an AnnData object.
         batch: The column of the table, or of `obs`, that names each cell's batch; or those names.
+            With a list of columns, each combination of their values is a batch.
         reference: The batch that stays as it is.
         labels: The column of known cell types, or a label for each row. Some may be missing.
         control: The column that marks control cells, or a mark for each row. The maps are then
             learnt on those cells alone, and applied to all.
+        covariates: The columns whose effects are real and must be kept, such as a condition or an
+            age; or their values for each row.
         columns: The columns to correct. By default they are all the measurements.
         ignore: Columns to leave alone.
         layer: In AnnData, read this layer instead of `X`.
@@ -99,8 +95,8 @@ def correct(
             `"none"` prevents.
         scale: As in `fit`.
         bounds: As in `fit`.
-        objective: The objective of each batch's fit.
-        steps: The gradient steps of each batch's fit.
+        objective: The objective that refines each batch. It selects the corrector `"pairwise"`.
+        steps: The gradient steps of that refinement. They select `"pairwise"` too.
         seed: The seed of all random numbers.
         known: An earlier `BatchMap`, or its file. Its batches are not fitted again, and new ones
             are added to it on its own settings.
@@ -110,8 +106,8 @@ def correct(
         workers: Processes to fit in. By default there is one for each core.
         scheduler: A Dask client, or its scheduler's address, to fit there instead.
         progress: Show a progress bar. By default it shows only on a terminal.
-        corrector: The method: a name, a spec or an instance. The default is `"pairwise"`.
-        balancer: The spec of the balancer that finds each batch's shared mass.
+        corrector: The method: a name, a spec or an instance. The default is `"auto"`.
+        balancer: The spec of the balancer that finds the shared mass for a refinement.
         metrics: The specs of metrics for the verdicts, besides the standard ones.
 
     Returns:
@@ -123,7 +119,7 @@ def correct(
         >>> day = np.arange(1000) % 2
         >>> values = np.random.default_rng(0).normal(size=(1000, 2)) + 3 * day[:, None]
         >>> cells = pd.DataFrame(values, columns=["CD3", "CD19"]).assign(day=day)
-        >>> corrected = otmap.correct(cells, "day", reference=0, objective="gaussian")
+        >>> corrected = otmap.correct(cells, "day", reference=0)
         >>> bool(corrected.groupby("day").mean().abs().max().max() < 0.2)
         True
     """
@@ -146,33 +142,23 @@ def correct(
         annotated or layer is basis is key_added is None, "layer, basis and key_added need AnnData."
     )
     about = data.obs if annotated else data if isinstance(data, pd.DataFrame) else None
-    roles = [
-        _per_row(about, each, role)
-        for each, role in ((batch, "batch"), (labels, "labels"), (control, "control"))
-    ]
-    table = _matrix(data, layer, basis) if annotated else data
-    names = columns if known is None else known.columns
-    if is_named(table):
-        taken = [
-            each for each in (batch, labels, control) if isinstance(each, str) and not annotated
-        ]
-        if known is None:
-            names = _chosen(table.drop(columns=taken), columns, ignore, annotated)
-        places = select_columns(table, names or [], "data")
-    values = as_tensor(table[places] if is_named(table) else table, "data").detach().cpu()
-    require(values.ndim == 2, f"The data has shape {tuple(values.shape)}. Give one point a row.")
-    check_limit(
-        "Dimensions", values.shape[1], MAX_DIMENSIONS, "Use an embedding, as in basis='X_pca'."
-    )
-    check_finite(values, "data", names)
+    if known is not None:
+        batch = known.provenance.batch_columns if _is_unset(batch, about, known) else batch
+        covariates = known.provenance.covariates.names if covariates is None else covariates
+    roles = find_roles(about, batch, labels, control, covariates)
+    if annotated:
+        matrix = Annotated(data, layer, basis)
+        values = matrix.measurements(columns if known is None else known.columns, ignore)
+    else:
+        values, places = table_measurements(data, roles, known, columns, ignore)
 
-    batches = _collect(values.numpy(), seed, *roles)
+    batches, members = values.batches(roles, seed)
     runner = Runner(None, workers, scheduler, ProgressBar(progress), _warn)
     with runner.progress.shown(), closing(runner):
         if known is None:
             reference = None if reference is None else batch_name(reference)
-            result = learn(batches, names, reference, settings, method, runner)
-            remember(result, batch_column=batch if isinstance(batch, str) else None)
+            result = learn(batches, values.names, reference, settings, method, runner)
+            remember(result, batch_columns=roles.keys)
         else:
             result = extend(known, batches, method, runner)
         if report is not None:
@@ -181,20 +167,19 @@ def correct(
             write_report(Path(report), result, batches)
     if save_map is not None:
         result.save(save_map)
-    for row in summary(result):
-        if row["batch"] in batches.sizes and (row["small"] or not row["passed"]):
-            simple = " has few cells, so only a simple map was tried. Its verdict" * row["small"]
-            _warn(f"The batch '{row['batch']}'{simple}: {row['verdict']}")
+    small = [name for name in result.provenance.small if name in members]
+    if remarks := [on_small_batches(small)] * bool(small) + [result.verdict] * (not result.passed):
+        _warn(" ".join(remarks))
     with single_threaded_kernels():
-        moved = result(values.numpy(), roles[0])
-    if isinstance(table, pd.DataFrame):
-        corrected = table.copy()
-        corrected[changed := places if is_named(table) else list(table)] = moved
-        corrected = corrected if original is None else original.like(corrected, changed)
-    else:
-        corrected = table.new_tensor(moved) if hasattr(table, "new_tensor") else moved
+        moved = values.corrected(result, members)
     if annotated:
-        corrected = _annotated(data.copy() if copy else data, corrected, basis, key_added)
+        matrix.write(corrected := data.copy() if copy else data, moved, key_added)
+    elif isinstance(data, pd.DataFrame):
+        corrected = data.copy()
+        corrected[places] = moved
+        corrected = corrected if original is None else original.like(corrected, places)
+    else:
+        corrected = data.new_tensor(moved) if hasattr(data, "new_tensor") else moved
     return (corrected, result) if return_map else corrected
 
 
@@ -208,71 +193,9 @@ def _warn(message: str) -> None:
     warnings.warn(message, OtmapWarning, stacklevel=3)
 
 
-def _per_row(about: pd.DataFrame | None, given: Any, role: str) -> Any:
-    if not isinstance(given, str):
-        return given
-    if about is None:
-        raise DataError(f"An array has no column '{given}'. Give {role} a value for each row.")
-    return about[select_columns(about, [given], "data")[0]]
-
-
-def _matrix(data: Any, layer: str | None, basis: str | None) -> pd.DataFrame:
-    require(layer is None or basis is None, "Give layer or basis, not both.")
-    group, key = (data.layers, layer) if basis is None else (data.obsm, basis)
-    if key is not None and key not in group:
-        raise DataError(f"The AnnData has no '{key}'. {did_you_mean(key, map(str, group))}")
-    matrix = data.X if key is None else group[key]
-    require(matrix is not None, "The AnnData has no X. Give layer or basis.")
-    if isinstance(matrix, pd.DataFrame):
-        return matrix
-    check_limit("Columns", matrix.shape[1], 2 * MAX_DIMENSIONS, "Use an embedding: basis='X_pca'.")
-    matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
-    names = (
-        data.var_names if basis is None else [f"{basis}_{j + 1}" for j in range(matrix.shape[1])]
+def _is_unset(batch: Any, about: pd.DataFrame | None, known: BatchMap) -> bool:
+    """Whether `batch` is just its default, and the earlier map's own keys are meant."""
+    absent = (
+        about is not None and isinstance(batch, str) and batch == "batch" and batch not in about
     )
-    return pd.DataFrame(
-        matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix), columns=names
-    )
-
-
-def _chosen(
-    table: pd.DataFrame, columns: Sequence[str] | None, ignore: Sequence[str], annotated: bool
-) -> list[str]:
-    if annotated and columns is None:
-        # As on disk, every variable is a measurement but for an instrument's own records.
-        own = [str(name) for name in table]
-        idle = bookkeeping(own, with_time=True)
-        columns = [name for j, name in enumerate(own) if j not in idle and name not in ignore]
-    listed = [columns] if isinstance(columns, str) else columns
-    return choose_columns({"data": table}, listed, [ignore] if isinstance(ignore, str) else ignore)[
-        0
-    ]
-
-
-def _collect(values: np.ndarray, seed: int, batch: Any, labels: Any, control: Any) -> BatchStore:
-    codes, names = spellings(batch, len(values), "data", "batches")
-    own = np.array(names)[codes]
-    if (own == "").any():
-        raise DataError(f"The batch is missing in row {(own == '').argmax() + 1}. Give it a value.")
-    batches, cells = BatchStore(), labelled_cells(values[:, :0], labels)
-    wanted = np.ones(len(values), bool)
-    if control is not None:
-        codes, marks = spellings(control, len(values), "data", "marks of a control")
-        wanted = np.array([is_control(mark, "control") for mark in marks])[codes]
-    for name in np.unique(own).tolist():
-        rows = np.flatnonzero((own == name) & wanted)
-        require(len(rows) > 0, f"The batch '{name}' has no control. Each batch needs one.")
-        some = np.random.default_rng(seed).permutation(rows)[: rows_to_learn_on(values.shape[1])]
-        batches.add(name, cells[some].at(values[some].astype(np.float64)), len(rows))
-    return batches
-
-
-def _annotated(data: Any, corrected: pd.DataFrame, basis: str | None, key: str | None) -> Any:
-    if basis is None:
-        data.layers[key or ADDED_KEY] = corrected.to_numpy()
-    else:
-        keeps_frame = isinstance(data.obsm[basis], pd.DataFrame)
-        data.obsm[key or f"{basis}_{ADDED_KEY}"] = (
-            corrected if keeps_frame else corrected.to_numpy()
-        )
-    return data
+    return absent and bool(known.provenance.batch_columns)

@@ -36,7 +36,9 @@ def write_report(
         return coordinates.transformed(torch.from_numpy(points)).numpy()
 
     def both(name: str) -> tuple[np.ndarray, np.ndarray]:
-        points = batches[name].points[: min(_ROWS, _ROWS_IN_ALL // len(batches.sizes))].copy()
+        points = (
+            batches[name].points[: min(_ROWS, _ROWS_IN_ALL // len(batches.sizes))].astype(float)
+        )
         moved = (
             points
             if name == result.reference
@@ -51,9 +53,9 @@ def write_report(
     if (scale := str(coordinates.transform)) != "none":
         goal += f" on the scale {scale}"
     parts = [
-        f"<p>{len(rows)} batches, mapped to {escape(goal)}. The pictures show the cells that were "
-        "learnt on; the verdicts rest on cells that were held out. Click a heading to "
-        "sort.</p>",
+        f"<p>{len(rows)} batches, mapped to {escape(goal)}. The pictures and the verdicts "
+        "rest on the cells that were learnt on. Click a heading to sort.</p>",
+        f"<p{'' if result.passed else ' class=care'}>{escape(result.verdict)}</p>",
         _overview(rows),
         image(_together(samples, anchor), "All batches on the leading principal components"),
         "<h2>Markers</h2>",
@@ -150,15 +152,11 @@ def _batch(
     if rest := list(filter(_is_plain, populations[_POPULATIONS:])):
         sums = (_figure(sum(each[side] for each in rest), ".1%") for side in ("source", "target"))
         lines.append([_text(f"{len(rest)} smaller"), *sums, _text("yes")])
-    other, verdict = "in the reference", row["verdict"]
-    if row.get("group"):
-        other = "in its group"
-        verdict += f" These batches are alike, and were matched as one: {', '.join(row['group'])}."
-    shares = table(["population", "in this batch", other, "counterpart"], lines)
+    shares = table(["population", "in this batch", "in the others", "counterpart"], lines)
     care = "" if row["passed"] else " class=care"
     return [
-        f"<section><h2>{escape(row['batch'])}</h2><p{care}>{escape(verdict)}</p>",
-        f"<div class=gallery>{image(encoded(figure), 'The reference is grey')}",
+        f"<section><h2>{escape(row['batch'])}</h2><p{care}>{escape(row['verdict'])}</p>",
+        f"<div class=gallery>{image(encoded(figure), 'The anchor is grey')}",
         f"<div>{shares if lines else ''}</div></div></section>",
     ]
 

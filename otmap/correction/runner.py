@@ -1,6 +1,6 @@
 """Run a correction's fits side by side, and keep each as it ends, so that a kill repeats none."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -42,11 +42,10 @@ class Runner:
         title: str,
         requests: Mapping[str, Callable[[], FitRequest]],
         settings: CorrectionSettings,
-        columns: Sequence[str] | None,
         quick: bool,
     ) -> dict[str, TransportMap]:
         def job(name: str) -> BatchFit:
-            return BatchFit(requests[name](), settings, columns)
+            return BatchFit(requests[name](), settings)
 
         folder = self._folder
         paths = {} if folder is None else {n: folder / f"{job(n).key}.otmap" for n in requests}

@@ -2,9 +2,10 @@
 
 import csv
 import io
+import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from otmap.errors import DataError, FileError
@@ -24,6 +25,8 @@ class Entry:
     #: None where a column of the file says.
     batch: str | None
     control: bool = True
+    #: What else a sample sheet says of the file, by its headings in lower case.
+    about: Mapping[str, str] = field(default_factory=dict)
 
 
 def is_control(mark: str, place: str) -> bool:
@@ -67,14 +70,19 @@ def from_sheet(sheet: Path, encoding: str | None = None) -> list[Entry]:
         path = Path(row["file"])
         tried = [sheet.parent / path, sheet.parent / row["file"].replace("\\", "/"), path]
         path = next((each for each in tried if each.exists()), tried[0])
-        entries.append(
-            Entry(path, batch_name(row["batch"]), is_control(row.get("control", ""), place))
-        )
+        control = is_control(row.get("control", ""), place)
+        about = {name: _pointed(row.get(name, "")) for name in header}
+        entries.append(Entry(path, batch_name(row["batch"]), control, about))
     if not entries:
         raise DataError(f"{sheet} lists no files.")
     if not any(entry.control for entry in entries):
-        entries = [Entry(entry.path, entry.batch) for entry in entries]
+        entries = [replace(entry, control=True) for entry in entries]
     return _distinct(entries)
+
+
+def _pointed(cell: str) -> str:
+    """A number with a decimal comma gets a point."""
+    return cell.replace(",", ".") if re.fullmatch(r"[-+]?\d+,\d+", cell) else cell
 
 
 def _is_header(cells: Sequence[str]) -> bool:

@@ -60,7 +60,7 @@ class Examination:
         for metric in create_metrics(metrics):
             if (found := measured(metric, self.evidence)) is not None:
                 further[str(describe(metric))] = found
-                if (name := describe(metric).name) in STANDARD_METRICS:
+                if (name := describe(metric).name) in (*STANDARD_METRICS, *standard):
                     standard[name] = found
         return word_verdict(self.evidence, standard, further)
 
@@ -128,7 +128,7 @@ def gather_evidence(
     if not cases:
         raise DataError(f"A diagnosis needs at least {MIN_ROWS} points on each side.")
     settings, remedies = background.balance_settings, background.remedies
-    return Evidence(cases, background.columns, background.unbalanced, settings, remedies, rng)
+    return Evidence(cases, background.columns, background.unbalanced, settings, remedies, _rng=rng)
 
 
 def _under(function: Function, pair: Pair) -> Callable[[np.ndarray], np.ndarray]:

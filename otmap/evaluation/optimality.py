@@ -4,12 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from otmap.transport.coupling import couple
 
 PointMap = Callable[[np.ndarray], np.ndarray]
 _JACOBIAN_EVALUATIONS = 4096
 _MOST_AXES = 128
+#: SciPy pairs this many points in a millisecond, and needs no compiling.
+_FEW_POINTS = 128
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,11 @@ def monge_gap(x: np.ndarray, mapped: np.ndarray) -> float:
     if not (x.any() and mapped.any()):
         return 0.0
     x, mapped = (points / np.sqrt(np.square(points).sum(1).mean()) for points in (x, mapped))
-    return max(moving_cost(x, mapped) - couple(x, mapped).cost, 0.0)
+    if len(x) <= _FEW_POINTS:
+        least = moving_cost(x, mapped[linear_sum_assignment(cdist(x, mapped, "sqeuclidean"))[1]])
+    else:
+        least = couple(x, mapped).cost
+    return max(moving_cost(x, mapped) - least, 0.0)
 
 
 def twist(function: PointMap, x: np.ndarray) -> float:

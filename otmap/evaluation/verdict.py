@@ -36,7 +36,8 @@ def word_verdict(evidence: Evidence, standard: Measurements, further: Measuremen
         for key, value in found.figures.items()
         if key not in figures
     }
-    by_condition = zip(evidence.cases, standard["energy"].by_condition, strict=True)
+    match = next(found for found in standard.values() if found.by_condition)
+    by_condition = zip(evidence.cases, match.by_condition, strict=True)
     return Diagnosis.from_json(
         figures
         | {

@@ -22,11 +22,9 @@ class Balanced:
 
 def balance(data: Dataset, settings: Settings) -> Balanced:
     """A balanced fit keeps its weights, and uses the populations to steady its held-out scores."""
-    thorough = settings.unbalanced and settings.effort != "rough"
-    own = BalanceSettings(settings.seed, settings.resolution, thorough, len(data.pairs))
+    own = BalanceSettings(settings.seed, settings.resolution, settings.unbalanced, len(data.pairs))
     if not (settings.unbalanced or settings.validate or settings.compares):
         return Balanced(data, data.pairs, (), own)
-    measured = data.measured_pairs or data.pairs
-    balances = find_balances(settings.balancer, measured, data.label_names, own)
+    balances = find_balances(settings.balancer, data.pairs, data.label_names, own)
     treat = shared_mass if settings.unbalanced else stratified
     return Balanced(data, list(map(treat, data.pairs, balances)), balances, own)

@@ -41,9 +41,7 @@ def needs_folds(pairs: Sequence[Pair], settings: Settings, scored: bool) -> bool
     return scored or settings.diagnose or sets_aside(pairs, settings, scored)
 
 
-def make_folds(
-    pairs: Sequence[Pair], seed: int, cross_validate: bool, paired: bool = False
-) -> list[Fold]:
+def make_folds(pairs: Sequence[Pair], seed: int, cross_validate: bool) -> list[Fold]:
     """Splits with disjoint held-out parts; none when the data is too small for any."""
     share = 0.1 if has_plenty(pairs) else 1 / _MOST_FOLDS
     most = max(_MOST_HELD_OUT // len(pairs), 100)
@@ -59,7 +57,7 @@ def make_folds(
                 fold.train.append(pair)
                 continue
             x = _split(len(pair.x), number, share, most, seed)
-            y = _split(len(pair.y), number, share, most, seed + (not paired))
+            y = _split(len(pair.y), number, share, most, seed + 1)
             fold.train.append(subset(pair, (x[0], y[0])))
             fold.held_out.append(subset(pair, (x[1], y[1])))
             fold.places.append(place)

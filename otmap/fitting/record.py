@@ -5,15 +5,12 @@ from typing import Any
 
 from otmap.fitting.balancing import Balanced
 from otmap.fitting.choice import Choice
-from otmap.interfaces.balancer import Similarity
 from otmap.interfaces.metric import Remedies
 from otmap.registry import create, describe
 from otmap.samples.dataset import Dataset
 from otmap.training.settings import Settings
 from otmap.transport.provenance import Provenance
 from otmap.transport.transport_map import TransportMap
-
-_LEAST_SIMILAR_FIRST: tuple[Similarity, ...] = ("unlike", "similar", "alike")
 
 
 def remedies_of(data: Dataset, settings: Settings, tried_network: bool) -> Remedies:
@@ -27,16 +24,13 @@ def remedies_of(data: Dataset, settings: Settings, tried_network: bool) -> Remed
 
 
 def provenance_of(choice: Choice, balanced: Balanced, settings: Settings) -> Provenance:
-    recipe, similarities = choice.method.recipe, [each.similarity for each in balanced.balances]
+    recipe = choice.method.recipe
     return Provenance(
         unbalanced=bool(settings.unbalanced),
         balancer=str(describe(create("balancer", settings.balancer)))
         if settings.balancer
         else None,
         resolution=float(settings.resolution),
-        similarity=min(similarities, key=_LEAST_SIMILAR_FIRST.index, default="unlike")
-        if settings.unbalanced
-        else "unlike",
         holds_gaussian_map=bool(recipe.precondition and recipe.shrinkage != 1),
         remedies=remedies_of(balanced.data, settings, bool(choice.outcome.steps or choice.reason)),
     )
@@ -71,7 +65,6 @@ def record_of(
             for pair, balance in zip(data.pairs, balanced.balances, strict=True)
             for population in balance.populations
         ]
-        info["shapes"] = transport.provenance.similarity
     if settings.balancer is not None:
         info["balancer"] = transport.provenance.balancer
     if data.left_alone:

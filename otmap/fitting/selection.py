@@ -85,14 +85,14 @@ def train_candidates(
     folds = []
     if needs_folds(pairs, settings, scored):
         several_folds = scored and settings.effort == "full" and not hurried and not counted
-        folds = make_folds(pairs, settings.seed, several_folds, settings.paired)
+        folds = make_folds(pairs, settings.seed, several_folds)
     if not folds:
         budget = Clock(settings, context, 1.0, spent, first.task).budget(first, 1.0)
         outcome = train(first.name, first, pairs, budget, context, monitor=monitor)
         reason = "there are too few points to hold any out" if several else ""
         return Choice(first, outcome, reason=reason)
 
-    keeps_fold = sets_aside(pairs, settings, scored) or (scored and settings.effort == "rough")
+    keeps_fold = sets_aside(pairs, settings, scored)
     if counted:
         candidates, keeps_fold = share_steps(candidates, settings.steps or 0, keeps_fold)
     shares = [share if method.recipe.steps else 0.0 for method, share in candidates]

@@ -3,14 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import softmax
 
 from otmap.interfaces.configurable import Configurable
-
-Similarity = Literal["alike", "similar", "unlike"]
 
 
 @dataclass(frozen=True)
@@ -123,14 +121,12 @@ class Balance:
         strata: The number of each source point's and each target point's population, if there are
             several. Held-out scores are then averaged within populations, which steadies them.
         populations: The populations, to show to the user.
-        similarity: How closely the shared populations agree in shape between the samples.
     """
 
     source_weights: np.ndarray
     target_weights: np.ndarray
     strata: tuple[np.ndarray, np.ndarray] | None = None
     populations: Sequence[Population] = ()
-    similarity: Similarity = "unlike"
 
     def mixture(self, side: int, points: np.ndarray) -> Mixture | None:
         """Optional: the mixture of the source's `points` (`side` 0) or the target's (1).

@@ -3,11 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
+import torch
 
+from otmap.interfaces.balancer import Population
 from otmap.interfaces.configurable import Configurable
+from otmap.interfaces.map import Map
+
+_CHUNK_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -15,29 +20,40 @@ class Cells:
     """Cells in random order, so that the first n are a random sample. Index it like an array.
 
     Attributes:
-        points: Their values in the units of the user's data, one cell a row.
+        points: Their values after the user's transform and scaling, one cell a row.
         labels: Each cell's label as text, or "" for none.
+        covariates: What is known of each cell and must be kept, in columns of about unit variance.
+            A category has a column of its own. Without covariates there are no columns.
     """
 
     points: np.ndarray
     labels: np.ndarray
+    covariates: np.ndarray
 
     @classmethod
     def joined(cls, groups: Sequence["Cells"]) -> Self:
         """The cells of all the groups, shuffled together."""
-        points = np.vstack([group.points for group in groups])
-        cells = cls(points, np.concatenate([group.labels for group in groups]))
-        return cells[np.random.default_rng(0).permutation(len(points))]
+        parts = zip(*(vars(group).values() for group in groups), strict=True)
+        cells = cls(*map(np.concatenate, parts))
+        return cells[np.random.default_rng(0).permutation(len(cells))]
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
-        return type(self)(self.points[rows], self.labels[rows])
+        return type(self)(self.points[rows], self.labels[rows], self.covariates[rows])
 
     def at(self, points: np.ndarray) -> Self:
         """The same cells, moved to other places."""
-        return type(self)(points, self.labels)
+        return type(self)(points, self.labels, self.covariates)
+
+    def moved(self, network: Map | None) -> Self:
+        """The same cells, where `network` takes them. With None they stay."""
+        if network is None:
+            return self
+        with torch.no_grad():
+            parts = torch.from_numpy(self.points).split(_CHUNK_ROWS)
+            return self.at(torch.cat([network(part) for part in parts]).double().numpy())
 
 
 @dataclass(frozen=True)
@@ -52,7 +68,7 @@ class CorrectionSettings:
     unbalanced: bool = True
     resolution: float = 1.0
     seed: int = 0
-    corrector: str = "pairwise"
+    corrector: str = "auto"
     balancer: str | None = None
     metrics: Sequence[str] = ()
 
@@ -66,24 +82,12 @@ class FitRequest:
         target: The cells to move them to.
         objective: The objective's spec.
         steps: Its gradient steps, or None for those of its recipe.
-        seed: The seed, or None for the user's.
-        inverse: Also learn the map from the target to the source.
-        validate: Validate and diagnose the map. A map that is only a step on the way needs neither.
-        effort: "brief" holds out one fold and then trains on all cells. "rough" keeps the map of
-            that fold. "full" cross-validates, as `otmap.fit` does.
-        origin: The target's cells as they were measured, if they have been moved since. The
-            balancer matches populations there, where no earlier map's errors can pass for one.
     """
 
     source: Cells
     target: Cells
     objective: str = "auto"
     steps: int | None = None
-    seed: int | None = None
-    inverse: bool = False
-    validate: bool = True
-    effort: Literal["full", "brief", "rough"] = "brief"
-    origin: Cells | None = None
 
 
 class Experiment(ABC):
@@ -96,6 +100,7 @@ class Experiment(ABC):
         most_cells: That limit: 20,000, and fewer beyond 100 columns.
         dim: The number of columns.
         columns: Their names, if they have any.
+        has_controls: The cells are controls, so the batches are known to hold the same material.
         settings: The user's choices.
     """
 
@@ -105,23 +110,21 @@ class Experiment(ABC):
     most_cells: int
     dim: int
     columns: Sequence[str] | None
+    has_controls: bool
     settings: CorrectionSettings
 
+    @property
     @abstractmethod
+    def bounds(self) -> np.ndarray:
+        """The lows and the highs that otmap will clip the corrected points to."""
+
+    @abstractmethod
+    def cells(self, batch: str, rows: int | None = None) -> Cells:
+        """A batch's cells, or the first `rows` of them. Extreme outliers have been left out."""
+
     def points(self, batch: str) -> np.ndarray:
-        """A batch's cells after the user's transform and scaling, which is where a `Map` acts."""
-
-    @abstractmethod
-    def cells(self, batch: str) -> Cells:
-        """The same cells in the same order, in the user's own units and with their labels."""
-
-    @abstractmethod
-    def transformed(self, values: np.ndarray) -> np.ndarray:
-        """Values in the user's units after the user's transform, without any scaling."""
-
-    @abstractmethod
-    def untransformed(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `transformed`."""
+        """The points of a batch's `cells`, which is where a `Map` acts."""
+        return self.cells(batch).points
 
     @abstractmethod
     def fit(
@@ -141,27 +144,24 @@ class Correction:
     """What a corrector learnt. Only the maps are required.
 
     Attributes:
-        maps: A map for each batch except the reference. It is either a registered `otmap.Map`,
-            such as `otmap.Affine`, which acts on `Experiment.points`, or a `TransportMap` from
-            `Experiment.fit`.
-        anchor: Cells from where the batches meet, to which later batches will be mapped. By default
-            they are the reference's, or else a sample of all the corrected cells.
-        small: The batches that got a simpler map because they have few cells.
-        groups: For a batch that was pooled with others, the names of all of them.
+        maps: For each batch except the reference, a registered `otmap.Map` such as `otmap.Affine`.
+        populations: For each batch, its populations' shares in it and in the others, to show.
+        refinements: For any batches, a `TransportMap` from `Experiment.fit` that follows its map.
     """
 
-    maps: Mapping[str, Any]
-    anchor: Cells | None = None
-    small: Sequence[str] = ()
-    groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    maps: Mapping[str, Map]
+    populations: Mapping[str, Sequence[Population]] = field(default_factory=dict)
+    refinements: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Corrector(Configurable, ABC):
     """Learns a map for each batch of an experiment, so that the batches agree.
 
     Implement `correct`. Options are the keyword arguments of the constructor. otmap reads and
-    writes the files, applies and saves the maps, and gives each batch a verdict. For the verdict it
-    calls `correct` a second time without a fifth of the cells, and tests those maps on that fifth.
+    writes the files, applies and saves the maps, and gives each batch a verdict.
+
+    Attributes:
+        takes_covariates: Whether it keeps the differences that `Cells.covariates` explain.
 
     Examples:
         >>> import numpy as np, otmap
@@ -179,13 +179,8 @@ class Corrector(Configurable, ABC):
 
     _kind = "corrector"
 
-    #: True if its maps come from `Experiment.fit`, and their own diagnoses are to be the verdicts.
-    diagnoses_itself: bool = False
+    takes_covariates: bool = False
 
     @abstractmethod
     def correct(self, experiment: Experiment) -> Correction:
         """Learn the maps. Take any random numbers from `experiment.settings.seed`."""
-
-    def extend(self, experiment: Experiment) -> Correction:
-        """Add later batches to an earlier correction. Its anchor is this experiment's reference."""
-        return self.correct(experiment)

@@ -94,6 +94,14 @@ class Map(Configurable, nn.Module, ABC):
         """
         return None
 
+    def counterparts(self, x: Tensor) -> Tensor | None:
+        """Optional, for a corrector's map: two columns from 0 to 1 for the points `x`.
+
+        The first is the share of a point's population that the other batches have too. The second
+        is the probability that they have that population at all.
+        """
+        return None
+
     def adapt(self, x: Tensor) -> None:
         """See a sample `x` of the inputs once, before training."""
 

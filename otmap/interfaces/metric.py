@@ -73,6 +73,7 @@ class Evidence:
         unbalanced: Whether only the shared mass is to be compared.
         balance_settings: The fit's seed and resolution.
         remedies: What the user has not tried yet.
+        same_material: The user has said that both samples hold the same kinds of cells.
     """
 
     cases: Sequence[Case]
@@ -80,6 +81,7 @@ class Evidence:
     unbalanced: bool = False
     balance_settings: BalanceSettings = field(default_factory=BalanceSettings)
     remedies: Remedies = field(default_factory=Remedies)
+    same_material: bool = False
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @property

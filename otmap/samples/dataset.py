@@ -51,8 +51,6 @@ class Dataset:
     label_names: Sequence[str] = ()
     #: In the user's units, as `choose_bounds` gives them.
     bounds: np.ndarray | None = None
-    #: The same rows as they were measured, if they have been moved. The balancer sees these.
-    measured_pairs: Sequence[Pair] = ()
     #: Gives the samples of a later round, if training is to have fresh points.
     draw: Callable[[int], tuple[Sample, Sample]] | None = None
 

@@ -78,6 +78,20 @@ def spellings(
     return codes, ["" if (name, what) == ("-1", "labels") else name for name in names]
 
 
+def batch_spellings(values: Any, rows: int, side: str) -> tuple[np.ndarray, list[str]]:
+    """`spellings` of batches. With a column for each of several keys, a batch is a combination."""
+    if np.ndim(values) < 2 or np.shape(values)[0] != rows:
+        return spellings(values, rows, side, "batches")
+    first, *others = (key for _, key in pd.DataFrame(values).items())
+    codes, names = spellings(first, rows, side, "batches")
+    for key in others:
+        own, more = spellings(key, rows, side, "batches")
+        codes, pairs = pd.factorize(codes % len(names) * len(more) + own % len(more))
+        parts = [(names[pair // len(more)], more[pair % len(more)]) for pair in pairs]
+        names = [*(" / ".join(each) if all(each) else "" for each in parts), ""]
+    return codes, names
+
+
 def _spelling(value: Any) -> str:
     """A column with a missing value turns 1 into 1.0, which must stay the same label."""
     text = tidy(value.decode(errors="replace") if isinstance(value, bytes) else str(value))

@@ -30,7 +30,7 @@ def compare(
     dry_run: bool = False,
     progress: Callable[[str], None] | None = None,
     **settings: Any,
-) -> Comparison:
+) -> Any:
     """Run every combination of methods and problems in a suite, and rank the methods.
 
     Ctrl-C returns what is finished; the other cells have the status "missing".
@@ -47,13 +47,23 @@ def compare(
             `arch`, `solver`, `problem`, `seed`, `device` and every option of `run`, such as
             `steps`, `samples` and `learning_rate`; each takes one value or a list. Objectives,
             problems and `metrics` may be instances. `tune` gives the values to try for some
-            options, and `measure` names the column to rank by.
+            options, and `measure` names the column to rank by. With `corrector` or `experiment`,
+            correctors are ranked instead, and the only other axis is `seed`.
+
+    Returns:
+        A `Comparison`, or for correctors a `CorrectorComparison`.
 
     Examples:
         >>> import otmap
         >>> len(otmap.compare(objective="gaussian", seed=[0, 1], dry_run=True).frame)
         2
     """
+    note = progress or (lambda line: None)
+    if settings.keys() & {"corrector", "experiment"}:
+        from otmap.suites.correctors.ranking import compare_correctors
+
+        given = {"suite": suite, "scheduler": scheduler, "client": client, "dry_run": dry_run}
+        return compare_correctors(out, note, **settings, **{k: v for k, v in given.items() if v})
     chosen = load_suite(suite, **settings)
     require(
         sum(place is not None for place in (workers, scheduler, client)) <= 1,
@@ -69,7 +79,6 @@ def compare(
     if not dry_run:
         store.create()
     workers = workers or max(1, default_threads() // max(chosen.values("threads")))
-    note = progress or (lambda line: None)
     with closing(Dispatcher(workers, cluster, chosen.timeout, note)) as dispatcher:
         runner = _Runner(store, None if dry_run else dispatcher, note)
         trials = [trials_of(cell, chosen) for cell in cells]

@@ -35,7 +35,8 @@ def _expect_joined(corrected: np.ndarray, names: str) -> None:
     groups = [[corrected[(batch == name) & (kinds == k)] for k in range(3)] for name in names]
     centres, spreads = np.mean(groups, axis=2), np.std(groups, axis=2)
     apart = np.ptp(centres, axis=0).max()
-    expect(apart < 0.7, f"Clusters that were 2 or more apart are still {apart:.2g} apart.")
+    was = np.ptp([_SHIFTS[name] for name in names])
+    expect(apart < was / 2, f"Clusters that were {was:g} apart are still {apart:.2g} apart.")
     layout = np.abs(centres - centres[:, :1] - CENTRES).max()
     expect(layout < 1 and np.abs(spreads - 1).max() < 0.4, "It changes the clusters' shapes.")
 

@@ -58,12 +58,9 @@ class Settings:
     paper: Mapping[str, Any] = field(default_factory=dict)
     unbalanced: bool = False
     resolution: float = 1.0
-    #: "brief" holds out one fold only. "rough" also skips the second training on all points, and
-    #: asks the balancer for a quick answer.
-    effort: Literal["full", "brief", "rough"] = "full"
+    #: "brief" holds out one fold only.
+    effort: Literal["full", "brief"] = "full"
     fresh: bool = False
-    #: Row i of the target is row i of the source, moved. So the same rows are held out of both.
-    paired: bool = False
     balancer: str | Balancer | None = None
     metrics: MetricChoice = ()
     validate: bool = True

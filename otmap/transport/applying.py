@@ -50,7 +50,7 @@ def apply_to_table(
     listing: Path | None = None,
     count_outside: bool = True,
 ) -> Applied:
-    """Each condition, or the "batch", has its column in `sources` or its one value in `fixed`.
+    """Each condition or batch key has its column in `sources`, or its one value in `fixed`.
 
     `listing` gets each mapped row's shared mass.
     """
@@ -85,10 +85,8 @@ def _rows_to_move(
     transport: TransportMap | BatchMap, names: Names, sources: Mapping[str, str], inverse: bool
 ) -> Rows | None:
     if isinstance(transport, BatchMap):
-        if (
-            transport.reference is None
-            or len(found := names.matching(sources.get("batch", ""))) != 1
-        ):
+        found = [j for column in sources.values() for j in names.matching(column)]
+        if transport.reference is None or len(found) != 1:
             return None
         return Rows(found[0], transport.reference, others=True)
     group = transport.reading.get("group")
@@ -124,7 +122,8 @@ class _Mover:
             (self._fixed or None) if conditions is None else conditions.assign(**self._fixed)
         )
         if isinstance(self._transport, BatchMap):
-            both = self._transport.each(points, given["batch"], self._moved, _with_full_mass)
+            batch = given["batch"] if conditions is None else given
+            both = self._transport.each(points, batch, self._moved, _with_full_mass)
         else:
             both = self._moved(self._transport, points, given)
         self._shared, self._unshared = both[:, -2], both[:, -1] > 0

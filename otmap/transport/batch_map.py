@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from otmap.errors import DataError, did_you_mean, require
 from otmap.interfaces.foreign import as_pandas, foreign
 from otmap.samples.frames import columns_by_position, select_columns
-from otmap.samples.labels import spellings
+from otmap.samples.labels import batch_spellings, spellings
+from otmap.transport.diagnosis import experiment_verdict
 from otmap.transport.provenance import BatchProvenance
 from otmap.transport.tensor_file import MAP_FORMAT, write_tensors
 from otmap.transport.transport_map import TransportMap
@@ -26,12 +27,14 @@ class BatchMap(nn.Module):
     Attributes:
         anchor: A sample of the common distribution, to which a later batch can be mapped.
         anchor_labels: Its labels, as places in `provenance.labels`, or -1.
+        anchor_covariates: Its covariates as numbers, if the correction kept any.
         reference: The batch that stays as it is, and so has no map.
         info: A record of how the maps were made. Changing it changes nothing else.
     """
 
     anchor: Tensor
     anchor_labels: Tensor
+    anchor_covariates: Tensor | None
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class BatchMap(nn.Module):
         super().__init__()
         self.register_buffer("anchor", anchor)
         self.register_buffer("anchor_labels", anchor_labels)
+        self.register_buffer("anchor_covariates", None)
         self.dim, self.columns = anchor.shape[1], None if columns is None else list(columns)
         self.reference = reference
         self.info = info
@@ -60,6 +64,17 @@ class BatchMap(nn.Module):
     def reading(self) -> dict[str, Any]:
         """How the command that fitted the maps read its files."""
         return self.provenance.reading
+
+    @property
+    def passed(self) -> bool:
+        """Whether some batches could be checked, and none of those has a fault."""
+        found = [each.diagnosis for each in self.maps if each.diagnosis is not None]
+        return bool(found) and all(each.passed for each in found)  # type: ignore[union-attr]
+
+    @property
+    def verdict(self) -> str:
+        """The conclusion on the whole experiment. Each batch's map has its own `diagnosis`."""
+        return experiment_verdict({name: self[name].diagnosis for name in self._names})
 
     def add(self, name: str, transport: TransportMap) -> None:
         """Add `transport` as the map of the batch `name`."""
@@ -83,7 +98,7 @@ class BatchMap(nn.Module):
     def forward(self, points: Any, batch: Any = None, *, t: float = 1.0) -> Any:
         """Correct `points`, moving them the share `t` of the way.
 
-        `batch` is one name, or one for each row; by default, the frame's own column.
+        `batch` is one name, or one for each row; by default, the frame's own columns.
         """
         if (table := foreign(points)) is not None:
             frame = table.frame()
@@ -114,18 +129,19 @@ class BatchMap(nn.Module):
     ) -> np.ndarray:
         """`function(map, rows)` for each `batch` of `points`, or else `for_reference(rows)`."""
         if isinstance(points := as_pandas(points), pd.DataFrame):
-            if batch is None and (column := self.provenance.batch_column):
-                batch = points[select_columns(points, [column], "input")[0]]
+            if batch is None and (keys := self.provenance.batch_columns):
+                batch = points[select_columns(points, keys, "input")]
             points = points[self._labels(points)].to_numpy(na_value=np.nan)
         values = np.asarray(points.detach().cpu() if isinstance(points, Tensor) else points)
         require(batch is not None, f"Say which batch this is: {', '.join(self.batches)}.")
         codes, names = np.zeros(len(values), int), [batch]
         if np.ndim(batch):
-            codes, names = spellings(batch, len(values), "input", "batches")
+            codes, names = batch_spellings(batch, len(values), "input")
         result = for_reference(values)
         for code in np.unique(codes):
             if (name := self.known(names[code])) != self.reference:
-                result[codes == code] = function(self[name], values[codes == code])
+                rows = np.flatnonzero(codes == code)
+                result[rows] = function(self[name], values[rows])
         return result
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -148,13 +164,14 @@ class BatchMap(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An earlier release pickled no provenance.
         super().__setstate__({"provenance": BatchProvenance.from_json(state["info"])} | state)
+        self._buffers.setdefault("anchor_covariates", None)
 
     def __repr__(self) -> str:
         return f"BatchMap(dim={self.dim}, batches={self.batches}, reference={self.reference!r})"
 
     def _labels(self, frame: pd.DataFrame) -> list[Any]:
         if self.columns is None:
-            return columns_by_position(frame, self.dim, [self.provenance.batch_column or ""])
+            return columns_by_position(frame, self.dim, self.provenance.batch_columns)
         return select_columns(frame, self.columns, "input")
 
     @staticmethod

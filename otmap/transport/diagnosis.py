@@ -4,6 +4,10 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
 
+from otmap.io.tables.table import listed
+
+_BATCHES_NAMED = 4
+
 
 @dataclass(frozen=True)
 class Diagnosis:
@@ -88,3 +92,23 @@ class Diagnosis:
             )
         lines += [f"{name}: {value:.3g}." for name, value in self.metrics.items()]
         return "\n".join([*lines, f"Verdict: {self.verdict}"])
+
+
+def experiment_verdict(diagnoses: Mapping[str, Diagnosis | None]) -> str:
+    """One line for all the batches that moved. It gives the fault that most of them have."""
+    checked = {name: found for name, found in diagnoses.items() if found is not None}
+    faulty = {name: found for name, found in checked.items() if found.flags}
+    if not checked:
+        return "Unchecked: the batches have too few cells."
+    line = "Good. The batches mix, and each keeps its own structure."
+    if faulty:
+        flags = [found.flags[0] for found in faulty.values()]
+        typical = list(faulty)[flags.index(max(flags, key=flags.count))]
+        line = "Use with care. "
+        if len(faulty) > 1:
+            names = listed(list(faulty), _BATCHES_NAMED)
+            line += f"{len(faulty)} of {len(diagnoses)} corrected batches fail a check: {names}. "
+        line += f"For the batch '{typical}': {faulty[typical].verdict.partition('. ')[2]}"
+    if unchecked := [name for name in diagnoses if name not in checked]:
+        line += f" Too few cells to check: {listed(unchecked, _BATCHES_NAMED)}."
+    return line

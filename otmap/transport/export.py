@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from otmap._runtime.host import printing_to, quiet
 from otmap.errors import IncompatibleError, MissingExtraError, install_hint, require
 from otmap.io.output.atomic import atomic_output
-from otmap.transport.model import network_dtype
+from otmap.transport.model import CorrectionModel, network_dtype
 from otmap.transport.preconditioner import Preconditioner
 from otmap.transport.transport_map import TransportMap
 
@@ -104,8 +104,11 @@ def _whole_map(transport: TransportMap, inverse: bool, t: float) -> Callable[...
         condition = None if given is None else _encoded(transport, given)
         # onnxruntime has these functions in float32 only.
         start = coordinates.transformed(points).double() / coordinates.scale
-        inner = frame.encode_source(start, condition).to(dtype)
-        end = frame.decode_target(network(inner, condition).double(), condition)
+        if isinstance(model, CorrectionModel):
+            end = model.unfinished(start)
+        else:
+            inner = frame.encode_source(start, condition).to(dtype)
+            end = frame.decode_target(network(inner, condition).double(), condition)
         end = finish(start, end, condition)
         end = end if t == 1 else start + t * (end - start)
         decoded = coordinates.untransformed((end * coordinates.scale).float())

@@ -1,10 +1,13 @@
 """The networks, between their preconditioner and their finish: tensors in, tensors out."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from otmap.interfaces.map import Map
 from otmap.transport.finish import Finish
+from otmap.transport.networks import network_entry
 from otmap.transport.preconditioner import Preconditioner
 
 # Activations of this many rows stay in the CPU's cache, which is faster than one large pass.
@@ -36,6 +39,21 @@ class Model(nn.Module):
         x = x.to(self.preconditioner.matrix.dtype)
         return self.finish_of(inverse)(x, self.unfinished(x, condition, inverse), condition)
 
+    def assessed(self, x: Tensor, condition: Tensor | None, inverse: bool = False) -> Tensor | None:
+        """Each point's shared mass, and how sure it is to have a counterpart, if the map knows."""
+        shared = self.finish_of(inverse).shared
+        return None if shared is None else shared(x, condition)[:, -2:]
+
+    def outline(self) -> dict[str, Any]:
+        """What a file must say for the model to be built again."""
+        return {
+            "preconditioner_terms": len(self.preconditioner.terms),
+            "network": network_entry(self.network),
+            "inverse_network": network_entry(self.inverse_network),
+            "finish": self.finish.outline(),
+            "inverse_finish": self.inverse_finish.outline(),
+        }
+
     def unfinished(
         self, x: Tensor, condition: Tensor | None = None, inverse: bool = False
     ) -> Tensor:
@@ -59,6 +77,37 @@ class Model(nn.Module):
         """The map that the preconditioner alone gives."""
         frame = self.preconditioner
         return frame.decode_target(frame.encode_source(x, condition), condition)
+
+
+class CorrectionModel(Model):
+    """A corrector's map of one batch, and then any `refinement`. The columns `left_alone` stay."""
+
+    left_alone: Tensor
+
+    def __init__(
+        self, network: Map, refinement: Model | None = None, finish: Finish | None = None
+    ) -> None:
+        super().__init__(Preconditioner(0), network, None, finish)
+        self.refinement = refinement
+        self.register_buffer("left_alone", torch.zeros(network.dim, dtype=torch.bool))
+
+    def assessed(self, x: Tensor, condition: Tensor | None, inverse: bool = False) -> Tensor | None:
+        return self.network.counterparts(self._as_learnt(x))
+
+    def outline(self) -> dict[str, Any]:
+        return super().outline() | {"refinement": self.refinement and self.refinement.outline()}
+
+    def unfinished(
+        self, x: Tensor, condition: Tensor | None = None, inverse: bool = False
+    ) -> Tensor:
+        moved = _run(self.network, self._as_learnt(x), None)
+        if self.refinement is not None:
+            moved = self.refinement(moved)
+        return torch.where(self.left_alone, x, moved)
+
+    def _as_learnt(self, x: Tensor) -> Tensor:
+        """The corrector saw zeros in those columns."""
+        return x.masked_fill(self.left_alone, 0)
 
 
 def network_dtype(network: Map, default: torch.dtype) -> torch.dtype:

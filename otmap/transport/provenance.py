@@ -1,12 +1,12 @@
 """What later calls need to know of how a map was made. A map's `info` only records that."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
 
-from otmap.interfaces.balancer import Similarity
 from otmap.interfaces.corrector import CorrectionSettings
 from otmap.interfaces.metric import Remedies
+from otmap.samples.covariates import Design
 
 
 def _known(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -20,8 +20,6 @@ class Provenance:
     unbalanced: bool = False
     balancer: str | None = None
     resolution: float = 1.0
-    #: How closely the shared populations of an unbalanced fit agree in shape.
-    similarity: Similarity = "unlike"
     #: The preconditioner is the Gaussian map of the training data.
     holds_gaussian_map: bool = False
     remedies: Remedies = field(default_factory=Remedies)
@@ -42,7 +40,6 @@ class Provenance:
         return cls(
             unbalanced="populations" in info,
             resolution=info.get("resolution", 1.0),
-            similarity=info.get("shapes", "unlike"),
             holds_gaussian_map=bool(recipe.get("precondition") and recipe.get("shrinkage") != 1),
             remedies=Remedies(
                 network=not tried,
@@ -66,13 +63,27 @@ class BatchProvenance:
     #: The cells that each batch had to learn on, and the batches for which those were few.
     sizes: dict[str, int] = field(default_factory=dict)
     small: list[str] = field(default_factory=list)
-    #: How to tell the batch of new rows: by this column, or by the name of their file.
-    batch_column: str | None = None
+    #: How to tell the batch of new rows: by these columns, or by the name of their file.
+    batch_columns: list[str] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)
     #: How the command read its files.
     reading: dict[str, Any] = field(default_factory=dict)
+    covariates: Design = field(default_factory=Design)
+    #: The columns that no map changes, by their places.
+    left_alone: list[int] = field(default_factory=list)
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        choices = CorrectionSettings(**_known(CorrectionSettings, stored.get("choices", {})))
-        return cls(**_known(cls, stored) | {"choices": choices})
+        choices = _known(CorrectionSettings, stored.get("choices", {}))
+        parts = {
+            # Before there were correctors to choose from, every correction was pairwise.
+            "choices": CorrectionSettings(**{"corrector": "pairwise"} | choices),
+            "covariates": Design(**stored.get("covariates", {})),
+        }
+        earlier = {"batch_columns": [column] if (column := stored.get("batch_column")) else []}
+        return cls(**earlier | _known(cls, stored) | parts)
+
+    def record(self) -> dict[str, Any]:
+        """For `BatchMap.info`."""
+        only = self.batch_columns[0] if len(self.batch_columns) == 1 else None
+        return asdict(self) | {"batch_column": only}

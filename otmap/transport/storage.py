@@ -19,7 +19,7 @@ from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
 from otmap.transport.batch_map import BatchMap
 from otmap.transport.finish import Finish
-from otmap.transport.model import Model
+from otmap.transport.model import CorrectionModel, Model
 from otmap.transport.networks import stored_network
 from otmap.transport.preconditioner import Preconditioner
 from otmap.transport.provenance import BatchProvenance, Provenance
@@ -108,14 +108,7 @@ def _build(header: dict[str, Any]) -> TransportMap:
     if columns is not None and len(columns) != dim:
         raise ValueError("its column names do not fit its dimension")
     conditions = Conditions.from_json(header["conditions"])
-    inverse = header["inverse_network"]
-    model = Model(
-        Preconditioner(dim, header["preconditioner_terms"]),
-        stored_network(header["network"], dim, conditions.width),
-        stored_network(inverse, dim, conditions.width) if inverse else None,
-        # Version 1 has neither.
-        *(Finish.from_outline(header.get(name, {})) for name in ("finish", "inverse_finish")),
-    )
+    model = _build_model(header, dim, conditions.width)
     coordinates = Coordinates(dim, header["transform"], header["scale"], columns)
     transport = TransportMap(model, coordinates, conditions, columns, dict(header["info"]))
     transport.format_version = header["format_version"]
@@ -126,11 +119,29 @@ def _build(header: dict[str, Any]) -> TransportMap:
     return transport
 
 
+def _build_model(outline: dict[str, Any], dim: int, condition_dim: int) -> Model:
+    network = stored_network(outline["network"], dim, condition_dim)
+    # Version 1 has neither.
+    steps = [Finish.from_outline(outline.get(name, {})) for name in ("finish", "inverse_finish")]
+    if "refinement" in outline:
+        inner = outline["refinement"]
+        return CorrectionModel(network, inner and _build_model(inner, dim, 0), steps[0])
+    inverse = outline["inverse_network"]
+    return Model(
+        Preconditioner(dim, outline["preconditioner_terms"]),
+        network,
+        stored_network(inverse, dim, condition_dim) if inverse else None,
+        *steps,
+    )
+
+
 def _build_batches(header: dict[str, Any]) -> BatchMap:
     rows = header["anchor_rows"]
     anchor = torch.zeros(rows, header["dim"]), torch.zeros(rows, dtype=torch.long)
     batches = BatchMap(*anchor, header["columns"], header["reference"], dict(header["info"]))
     batches.provenance = BatchProvenance.from_json(header.get("provenance", header["info"]))
+    if width := batches.provenance.covariates.width:
+        batches.anchor_covariates = torch.zeros(rows, width)
     for name, own in header["batches"].items():
         batches.add(name, _build(own))
     return batches

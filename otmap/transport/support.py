@@ -9,25 +9,27 @@ _RADIUS_MARGIN = 1.5
 
 
 class Support(nn.Module):
-    """A box and an ellipsoid around a sample, each with a margin. Outside either is far."""
+    """A box and perhaps an ellipsoid around a sample, with margins. Outside either is far."""
 
     low: Tensor
     high: Tensor
     centre: Tensor
     whitening: Tensor
 
-    def __init__(self, dim: int) -> None:
+    def __init__(self, dim: int, ellipsoid: bool = True) -> None:
         super().__init__()
         zeros = torch.zeros(dim, dtype=torch.float64)
         self.register_buffer("low", zeros)
         self.register_buffer("high", zeros.clone())
         self.register_buffer("centre", zeros.clone())
-        self.register_buffer("whitening", zeros.new_zeros(dim, dim))
+        self.register_buffer("whitening", zeros.new_zeros(dim, dim * ellipsoid))
 
     def fit(self, points: Tensor) -> None:
         low, high = points.amin(0), points.amax(0)
         margin = _BOX_MARGIN * (high - low) + 1e-6 * high.abs()
         self.low, self.high = low - margin, high + margin
+        if not self.whitening.numel():
+            return
         points = points[:: max(1, len(points) // _FIT_ROWS)]
         self.centre = points.mean(0)
         spread = points.std(0)

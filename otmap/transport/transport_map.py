@@ -22,8 +22,7 @@ from otmap.samples.coordinates import Coordinates
 from otmap.samples.frames import columns_by_position, select_columns
 from otmap.samples.points import as_tensor, check_finite, empty_like
 from otmap.transport.diagnosis import Diagnosis
-from otmap.transport.model import CHUNK_ROWS, Model
-from otmap.transport.networks import network_entry
+from otmap.transport.model import CHUNK_ROWS, CorrectionModel, Model
 from otmap.transport.provenance import Provenance
 from otmap.transport.results import column_like, points_like
 from otmap.transport.support import Support
@@ -80,8 +79,10 @@ class TransportMap(nn.Module):
         self.info = info or {}
         self.format_version = FORMAT_VERSION
         self._read_record()
-        self.source_support = Support(self.dim)
-        self.target_support = Support(self.dim)
+        # An ellipsoid for each batch of an experiment would outweigh its map.
+        ellipsoid = not isinstance(model, CorrectionModel)
+        self.source_support = Support(self.dim, ellipsoid)
+        self.target_support = Support(self.dim, ellipsoid)
         self.requires_grad_(False).eval()
 
     @property
@@ -202,6 +203,8 @@ class TransportMap(nn.Module):
         )
 
     def _why_no_gradient(self) -> str:
+        if isinstance(self.model, CorrectionModel):
+            return "it comes from a correction. Fit the two batches with otmap.fit."
         if not self.model.network.has_potential:
             return "its network is not in gradient form. Fit it with arch='mlp[form=gradient]'."
         if self.coordinates.transform.name != "none" or self.coordinates.scaling != "none":
@@ -264,11 +267,7 @@ class TransportMap(nn.Module):
             "conditions": self.conditions.to_json(),
             "transform": str(self.coordinates.transform),
             "scale": self.coordinates.scaling,
-            "preconditioner_terms": len(self.model.preconditioner.terms),
-            "network": network_entry(self.model.network),
-            "inverse_network": network_entry(self.model.inverse_network),
-            "finish": self.model.finish.outline(),
-            "inverse_finish": self.model.inverse_finish.outline(),
+            **self.model.outline(),
             "provenance": asdict(self.provenance),
             "info": self.info | {name: value for name, value in recorded.items() if value},
         }
@@ -328,9 +327,10 @@ class TransportMap(nn.Module):
     def _shared(self, points: Any, condition: Any, inverse: bool) -> Tensor:
         values, _, encoded = self._read(points, condition, inverse)
         found = values.new_ones(len(values), 2)
-        if (shared := self.model.finish_of(inverse).shared) is not None:
-            for rows, start, given in self._pieces(values, encoded):
-                found[rows] = moved_like(shared(start, given)[:, -2:], found)
+        for rows, start, given in self._pieces(values, encoded):
+            if (shared := self.model.assessed(start, given, inverse)) is None:
+                break
+            found[rows] = moved_like(shared, found)
         return found
 
     def _pieces(
@@ -362,8 +362,10 @@ class TransportMap(nn.Module):
         moved, decode = empty_like(values), self.coordinates.decode
         for rows, start, given in self._pieces(values, condition):
             shared_mass = None if finish.shared is None else finish.shared(start, given)
-            if shared is not None and shared_mass is not None:
-                shared[rows] = moved_like(shared_mass[:, -2:], shared)
+            if shared is not None:
+                known = shared_mass
+                known = self.model.assessed(start, given, inverse) if known is None else known
+                shared[rows] = 1 if known is None else moved_like(known[:, -2:], shared)
             end = finish(start, self.model.unfinished(start, given, inverse), given, shared_mass)
             if t == 1:
                 moved[rows] = moved_like(finish.exactly(decode(end), end), moved)

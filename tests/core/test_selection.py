@@ -251,9 +251,3 @@ def test_a_race_ends_alike_on_any_number_of_cores():
     for fit in fits:
         assert [trial["steps"] for trial in fit.info["selection"]["tried"]] == [0, 120, 40]
     assert np.array_equal(*(fit(x[:50]) for fit in fits))
-
-
-def test_paired_samples_have_the_same_rows_held_out():
-    points, weights = torch.arange(100.0)[:, None], torch.full((100,), 0.01)
-    (fold,) = make_folds([Pair(points, -points, weights, weights)], 0, False, paired=True)
-    assert torch.equal(fold.held_out[0].x, -fold.held_out[0].y)

@@ -148,7 +148,7 @@ def test_a_resumed_run_repeats_no_finished_batch(files, command, monkeypatch):
     fit, done = jobs.fit_batch, []
 
     def killed(*job):
-        if len(done) == 3:
+        if len(done) == 2:
             raise KeyboardInterrupt
         done.append(fit(*job))
         return done[-1]
@@ -157,7 +157,7 @@ def test_a_resumed_run_repeats_no_finished_batch(files, command, monkeypatch):
     assert command(*arguments, "-o", "out").code == 130
     monkeypatch.setattr(jobs, "fit_batch", fit)
     resumed = json.loads(command(*arguments, "-o", "out", "--resume").out)
-    assert (resumed["reused"], resumed["fitted"]) == (3, whole - 3)
+    assert (resumed["reused"], resumed["fitted"]) == (2, whole - 2)
     assert [Path("out", name).read_bytes() for name in files] == [
         Path("whole", name).read_bytes() for name in files
     ]

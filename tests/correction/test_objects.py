@@ -138,7 +138,7 @@ def test_bad_input_names_its_cause(change, options, message, experiment):
 
 def test_minus_one_names_a_batch(rng):
     names = np.repeat([1, -1], 50)
-    points = rng.normal(size=(100, 2)) + 4 * names[:, None]
+    points = rng.normal(size=(100, 2)) + 1.5 * names[:, None]
     with pytest.warns(otmap.OtmapWarning):
         corrected = otmap.correct(points, names, 1)
-    assert corrected[50:].mean() == pytest.approx(4, abs=0.5)
+    assert corrected[50:].mean() == pytest.approx(1.5, abs=0.5)

@@ -5,7 +5,7 @@ from otmap import Component
 COMPONENTS = [
     Component("balancer", name, f"{__name__}.{target}", summary)
     for name, target, summary in [
-        ("mixture", "mixture.balancer:MixtureBalancer", "Finds populations, and uses any labels"),
+        ("mixture", "mixture:MixtureBalancer", "Finds populations, and uses any labels"),
         ("labels", "labels:LabelBalancer", "Evens out the shares of labels that every point has"),
     ]
 ]

@@ -11,6 +11,12 @@ COMPONENTS = [
         ("icnn", "icnn:ICNN", "Gradient of an input-convex network (DenseICNN)"),
         ("entropic", "entropic:EntropicMap", "Softmax over stored points: what entropic uses"),
         ("quantile", "quantile:QuantileMap", "A rising line for each column: what quantile uses"),
+        (
+            "local-affine",
+            "local_affine:LocalAffine",
+            "Blended gains and offsets: what mixture uses",
+        ),
+        ("nearest", "nearest:Nearest", "The move of the nearest stored point: what harmony uses"),
     ]
 ] + [
     Component("map", "identity", "otmap.interfaces.map:Identity", "No network: what gaussian uses"),

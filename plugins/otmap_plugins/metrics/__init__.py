@@ -1,4 +1,4 @@
-"""Built-in metrics. Every diagnosis uses all of them."""
+"""Built-in metrics. A fit's diagnosis uses the first seven, and a correction's the last four."""
 
 from otmap import Component
 
@@ -12,5 +12,12 @@ COMPONENTS = [
         ("mixing", "populations:Mixing", "Share of the source that lands in other populations"),
         ("shared-mass", "populations:SharedMass", "Share of the source that has a counterpart"),
         ("label-agreement", "populations:LabelAgreement", "Share of points among their own label"),
+        (
+            "common-ground",
+            "batches:CommonGround",
+            "Share of points in clusters that both sides have",
+        ),
+        ("local-match", "batches:LocalMatch", "Energy distance within clusters, over their radius"),
+        ("structure", "batches:Structure", "Share of distances that the map doubles or halves"),
     ]
 ]

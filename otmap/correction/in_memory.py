@@ -1,0 +1,196 @@
+"""A table, an array, a sparse matrix or AnnData: its rows to learn on, and its corrected copy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+
+from otmap._runtime.limits import MAX_DIMENSIONS, check_limit
+from otmap.correction.batches import BatchStore, Rows, rows_to_learn_on
+from otmap.correction.sheet import is_control
+from otmap.errors import DataError, did_you_mean, require
+from otmap.io.columns.channels import bookkeeping
+from otmap.samples.frames import choose_columns, is_named, select_columns
+from otmap.samples.labels import batch_spellings, spellings
+from otmap.samples.points import as_tensor, check_finite
+from otmap.transport.batch_map import BatchMap
+
+ADDED_KEY = "otmap"
+_CHUNK_VALUES = 4_000_000
+_TOO_WIDE = "Keep the highly variable genes, or use an embedding, as in basis='X_pca'."
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What is known of each row. The batch keys and the covariates have a column each."""
+
+    batch: Any
+    labels: Any
+    control: Any
+    covariates: pd.DataFrame
+    #: The columns of the user's table that hold the batch keys, and all that have a role.
+    keys: list[str]
+    taken: list[Any]
+
+
+def find_roles(
+    about: pd.DataFrame | None, batch: Any, labels: Any, control: Any, covariates: Any
+) -> Roles:
+    """Each is given as the names of columns of `about`, or as values for each row."""
+    taken: list[Any] = []
+
+    def columns(names: Sequence[str], role: str) -> pd.DataFrame:
+        if about is None:
+            raise DataError(
+                f"An array has no column '{names[0]}'. Give {role} a value for each row."
+            )
+        taken.extend(found := select_columns(about, names, "data"))
+        return about[found]
+
+    def one(given: Any, role: str) -> Any:
+        return columns([given], role).iloc[:, 0] if isinstance(given, str) else given
+
+    keys, kept = _names(batch, about), _names(covariates, about)
+    if kept:
+        covariates = columns(kept, "covariates")
+    elif not isinstance(covariates, pd.DataFrame):
+        covariates = pd.DataFrame(covariates).rename(columns=_covariate_name)
+    batch = columns(keys, "batch") if keys else batch
+    return Roles(batch, one(labels, "labels"), one(control, "control"), covariates, keys, taken)
+
+
+def _names(given: Any, about: pd.DataFrame | None) -> list[str]:
+    """A list of text names columns, unless it is as long as the table."""
+    if isinstance(given, str):
+        return [given]
+    is_text = isinstance(given, list | tuple) and all(isinstance(each, str) for each in given)
+    return list(given) if is_text and about is not None and len(given) != len(about) else []
+
+
+def _covariate_name(name: Any) -> str:
+    return name if isinstance(name, str) else f"covariate {name + 1}"
+
+
+class Measurements:
+    """The values to correct. A sparse matrix is made dense only a few rows at a time."""
+
+    def __init__(self, values: Any, names: Sequence[str] | None) -> None:
+        is_sparse = sparse.issparse(values)
+        self.values: Any = (
+            values.tocsr() if is_sparse else as_tensor(values, "data").detach().cpu().numpy()
+        )
+        shape, self.names = self.values.shape, names
+        require(len(shape) == 2, f"The data has shape {shape}. Give one point a row.")
+        check_limit("Dimensions", shape[1], MAX_DIMENSIONS, _TOO_WIDE)
+        if not is_sparse:
+            check_finite(torch.from_numpy(self.values), "data", names)
+        elif not (finite := np.isfinite(self.values.data)).all():
+            row = int((values.tocsr().indptr <= finite.argmin()).sum())
+            raise DataError(f"The data has NaN or infinity in row {row}. Remove or fill such rows.")
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        return as_tensor(self.values[rows], "data").numpy()
+
+    def batches(self, roles: Roles, seed: int) -> tuple[BatchStore, dict[str, np.ndarray]]:
+        """The cells to learn on, and all the rows of each batch."""
+        count, dim = self.values.shape
+        codes, spelled = batch_spellings(roles.batch, count, "data")
+        names, places = np.unique(spelled, return_inverse=True)
+        codes = places[codes]
+        if (codes == 0).any():
+            raise DataError(f"The batch is missing in row {codes.argmin() + 1}. Give it a value.")
+        wanted = np.ones(count, bool)
+        if roles.control is not None:
+            marks, words = spellings(roles.control, count, "data", "marks of a control")
+            wanted = np.array([is_control(word, "control") for word in words])[marks]
+        about = [spellings(roles.labels, count, "data")]
+        about += [
+            spellings(each, count, "data", "covariates") for _, each in roles.covariates.items()
+        ]
+        store, members = BatchStore([*map(str, roles.covariates)], roles.control is not None), {}
+        store.sources.append("row")
+        for code, name in enumerate(names[1:].tolist(), 1):
+            members[name] = np.flatnonzero(codes == code)
+            rows = members[name][wanted[members[name]]]
+            require(len(rows) > 0, f"The batch '{name}' has no control. Each batch needs one.")
+            some = np.random.default_rng(seed).permutation(rows)[: rows_to_learn_on(dim)]
+            text = np.column_stack([np.array(words)[own[some]] for own, words in about])
+            origins = np.column_stack([0 * some, some + 1])
+            store.add(name, Rows(self[some], text[:, 0], text[:, 1:], origins), len(rows))
+        return store, members
+
+    def corrected(self, maps: BatchMap, members: dict[str, np.ndarray]) -> np.ndarray:
+        count, dim = self.values.shape
+        result = np.empty((count, dim), np.float32 if self.values.dtype == np.float32 else float)
+        for name, rows in members.items():
+            for part in np.array_split(rows, 1 + len(rows) * dim // _CHUNK_VALUES):
+                result[part] = maps(self[part], name)
+        return result
+
+
+def chosen_columns(table: pd.DataFrame, columns: Any, ignore: Any) -> list[str]:
+    lists = [[each] if isinstance(each, str) else each for each in (columns, ignore)]
+    return choose_columns({"data": table}, *lists)[0]
+
+
+class Annotated:
+    """One matrix of an AnnData object: `X`, a layer, or the embedding `basis`."""
+
+    def __init__(self, data: Any, layer: str | None, basis: str | None) -> None:
+        require(layer is None or basis is None, "Give layer or basis, not both.")
+        group, key = (data.layers, layer) if basis is None else (data.obsm, basis)
+        if key is not None and key not in group:
+            raise DataError(f"The AnnData has no '{key}'. {did_you_mean(key, map(str, group))}")
+        matrix, self._basis = data.X if key is None else group[key], basis
+        require(matrix is not None, "The AnnData has no X. Give layer or basis.")
+        check_limit("Columns", matrix.shape[1], 2 * MAX_DIMENSIONS, _TOO_WIDE)
+        self._frame = matrix if isinstance(matrix, pd.DataFrame) else None
+        matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+        self._matrix: Any = matrix.tocsr() if sparse.issparse(matrix) else np.asarray(matrix)
+        numbered = [f"{basis}_{j + 1}" for j in range(matrix.shape[1])]
+        names = data.var_names if basis is None else getattr(matrix, "columns", numbered)
+        self._names = [str(name) for name in names]
+
+    def measurements(self, columns: Any, ignore: Sequence[str]) -> Measurements:
+        """As on disk, every variable is a measurement but for an instrument's own records."""
+        header = pd.DataFrame(np.zeros((1, len(self._names))), columns=self._names)
+        if columns is None:
+            idle = bookkeeping(self._names, with_time=True)
+            columns = [n for j, n in enumerate(self._names) if j not in idle and n not in ignore]
+        if list(columns) != self._names:
+            columns = chosen_columns(header, columns, ignore)
+        self._places = header.columns.get_indexer_for(select_columns(header, columns, "data"))
+        self._is_whole = self._places.tolist() == list(range(len(self._names)))
+        return Measurements(
+            self._matrix if self._is_whole else self._matrix[:, self._places], columns
+        )
+
+    def write(self, data: Any, moved: np.ndarray, key: str | None) -> None:
+        whole = moved
+        if not self._is_whole:
+            matrix = self._matrix
+            whole = (matrix.toarray() if sparse.issparse(matrix) else matrix).astype(moved.dtype)
+            whole[:, self._places] = moved
+        if self._basis is None:
+            data.layers[key or ADDED_KEY] = whole
+        else:
+            frame = self._frame
+            kept = whole if frame is None else pd.DataFrame(whole, frame.index, frame.columns)
+            data.obsm[key or f"{self._basis}_{ADDED_KEY}"] = kept
+
+
+def table_measurements(
+    table: Any, roles: Roles, known: BatchMap | None, columns: Any, ignore: Any
+) -> tuple[Measurements, list[Any]]:
+    """The values of a table or an array, and a table's own labels of their columns."""
+    names = columns if known is None else known.columns
+    if not is_named(table):
+        return Measurements(table, names), list(getattr(table, "columns", []))
+    if known is None:
+        names = chosen_columns(table.drop(columns=roles.taken), columns, ignore)
+    places = select_columns(table, names or [], "data")
+    return Measurements(table[places], names), places

@@ -1,0 +1,117 @@
+"""Covariates: what is known of the cells, as numbers, and how to compare like with like."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from otmap._runtime.limits import check_limit
+from otmap.errors import DataError
+from otmap.io.tables.table import listed, quoted
+
+#: Numbers with no more different values than this are codes for categories.
+_MOST_CODES = 4
+_MOST_COLUMNS = 40
+#: A covariate with less of its variance within the batches cannot be told from them.
+_LEAST_WITHIN = 1e-6
+_NEWTON_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Design:
+    """How covariates, given as text with a column for each, become columns of numbers."""
+
+    names: list[str] = field(default_factory=list)
+    #: For each, either its "categories", or its "centre" and "spread".
+    terms: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, names: Sequence[str], values: np.ndarray) -> Self:
+        terms: list[dict[str, Any]] = []
+        for column in values.T:
+            codes, distinct = pd.factorize(column, sort=True)
+            numbers = _numbers(distinct)[codes]
+            if len(distinct) > _MOST_CODES and np.isfinite(numbers).all():
+                terms.append({"centre": numbers.mean().item(), "spread": numbers.std().item() or 1})
+            else:
+                terms.append({"categories": distinct.tolist()})
+        design = cls(list(names), terms)
+        cure = "Is one an identifier, or a column of numbers with some text in it?"
+        check_limit("Categories of the covariates", design.width, _MOST_COLUMNS, cure)
+        return design
+
+    @property
+    def width(self) -> int:
+        return len(self._owners)
+
+    @property
+    def _owners(self) -> np.ndarray:
+        widths = [len(term.get("categories", [0])) for term in self.terms]
+        return np.repeat(np.arange(len(widths)), widths)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Two categories lie as far apart as two standard deviations of a number."""
+        parts = [np.zeros((len(values), 0))]
+        for name, term, column in zip(self.names, self.terms, values.T, strict=True):
+            if "categories" in term:
+                parts.append(2**0.5 * (column[:, None] == np.array(term["categories"])))
+                continue
+            codes, distinct = pd.factorize(column)
+            if not np.isfinite(numbers := _numbers(distinct)).all():
+                odd = quoted(distinct[np.isfinite(numbers).argmin()])
+                raise DataError(f"The covariate '{name}' must be a number, not {odd}.")
+            parts.append((numbers[codes, None] - term["centre"]) / term["spread"])
+        return np.hstack(parts)
+
+    def check_unconfounded(self, batches: Sequence[np.ndarray]) -> None:
+        """Refuse encoded covariates of which some combination varies only between the batches."""
+        pooled = np.vstack(batches)
+        within = np.vstack([each - each.mean(0) for each in batches])
+        alone = [[k] for k in range(len(self.names))]
+        for chosen in [*alone, list(range(len(self.names)))]:
+            columns = np.isin(self._owners, chosen)
+            ranks = [
+                (np.linalg.eigvalsh(each.T @ each / len(each)) > _LEAST_WITHIN).sum()
+                for each in (within[:, columns], (pooled - pooled.mean(0))[:, columns])
+            ]
+            if ranks[0] < ranks[1]:
+                names = listed([repr(self.names[k]) for k in chosen])
+                raise DataError(
+                    f"The batches are confounded with {names}: no batch spans some of the "
+                    "differences in it, so those cannot be told from the batch effect. Leave it "
+                    "out of the covariates, which removes them, or learn on controls that every "
+                    "batch has."
+                )
+
+
+def _numbers(text: np.ndarray) -> np.ndarray:
+    return pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").to_numpy(float)
+
+
+def comparable_rows(own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the rows of `own` and `other` that leave the two with the same covariates.
+
+    A row is kept in proportion to its chance of being on the other side, by logistic regression.
+    Those are the overlap weights of Li, Morgan and Zaslavsky (2018).
+
+    Examples:
+        >>> import numpy as np, otmap.toolkit
+        >>> ages = np.linspace([-2.0], [1], 900), np.linspace([-1.0], [2], 900)
+        >>> young, old = otmap.toolkit.comparable_rows(*ages)
+        >>> bool(abs(ages[0][young].mean() - ages[1][old].mean()) < 0.2)
+        True
+    """
+    if not own.shape[1]:
+        return np.ones(len(own), bool), np.ones(len(other), bool)
+    terms = np.column_stack([np.ones(len(own) + len(other)), np.vstack([own, other])])
+    is_own, slopes = np.arange(len(terms)) < len(own), np.zeros(terms.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        chance = expit(terms @ slopes)
+        curvature = terms.T * (chance * (1 - chance)) @ terms + 0.1 * np.eye(len(slopes))
+        slopes += np.linalg.solve(curvature, terms.T @ (is_own - chance) - 0.1 * slopes)
+    weights, rng = np.abs(is_own - expit(terms @ slopes)), np.random.default_rng(0)
+    kept = [rng.random(len(w)) < w / w.max() for w in (weights[is_own], weights[~is_own])]
+    return kept[0], kept[1]

@@ -1,0 +1,1 @@
+"""Rank correctors, on labelled tables and on simulated experiments."""

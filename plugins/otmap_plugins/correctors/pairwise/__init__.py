@@ -1,1 +1,0 @@
-"""A transport map for each batch. docs/correct.md describes the method."""

@@ -1,0 +1,157 @@
+"""Whether a correction mixed the batches, kept their structure, and had anything to join.
+
+None of these asks a corrector or a balancer what it found: they cluster the result afresh.
+"""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from otmap import Case, Evidence, Flag, Measurement, Metric
+from otmap_plugins.mixture.clusters import Clusters
+from otmap_plugins.mixture.populations import count_populations, is_near
+from otmap_plugins.mixture.view import principal_axes
+
+#: A move of so many radii of a cluster is a guess if under this share of each side is matched.
+_LONG_MOVE, _MOSTLY_MATCHED = 2.0, 0.9
+_PAIRED_ROWS, _AXES, _STRETCH = 300, 5, 2.0
+_VOUCH = (
+    "If they do hold the same kinds of cells, say so with --labels, --control or --balanced "
+    "(unbalanced=False)."
+)
+
+_clusters: WeakKeyDictionary[Case, Clusters] = WeakKeyDictionary()
+
+
+def clusters_of(case: Case, evidence: Evidence) -> Clusters:
+    if case not in _clusters:
+        _clusters[case] = Clusters.of(case.mapped, case.target, evidence.generator())
+    return _clusters[case]
+
+
+class CommonGround(Metric):
+    """The share of the mapped points that lie in clusters which the target has too."""
+
+    best = "highest"
+
+    def measure(self, evidence: Evidence) -> Measurement:
+        shares, flag = [], None
+        for case in evidence.cases:
+            clusters = clusters_of(case, evidence)
+            shares.append(clusters.matched_shares[0])
+            if finding := _doubt(case, clusters, evidence.same_material):
+                flag = Flag("unshared", finding, _VOUCH, about_samples=True)
+        share = float(np.mean(shares))
+        return Measurement(share, flag, figures={"shared_mass": share})
+
+
+def _doubt(case: Case, clusters: Clusters, same_material: bool) -> str:
+    """Why the two sides may not belong together, if there is a reason."""
+    if not clusters.are_common:
+        return (
+            "Nothing is shared with the other cells, or too little to correct by: "
+            f"{clusters.matched_shares[0]:.0%} of these have a counterpart."
+        )
+    labels = np.intersect1d(case.whole.source_labels, case.whole.target_labels)
+    if same_material or labels.max(initial=-1) >= 0:
+        return ""
+    before, after = (each[clusters.matched[clusters.own]] for each in (case.source, case.mapped))
+    is_long = np.median(np.linalg.norm(after - before, axis=1)) > _LONG_MOVE * clusters.radius
+    if is_long and clusters.matched_shares.max() < _MOSTLY_MATCHED:
+        return (
+            "These cells were moved far, and both they and the others have populations without a "
+            "counterpart, so it is a guess which belongs with which."
+        )
+    weights = np.ones(len(before))
+    if not is_near((before, weights), (after, weights)) and count_populations(after) == 1:
+        return (
+            "Only one population is shared, and it was moved further than its own width. These "
+            "may be two different cell types."
+        )
+    return ""
+
+
+class LocalMatch(Metric):
+    """The energy distance within clusters, over their radius. Shares may differ as they will.
+
+    A shift of s standard deviations in every column gives about 0.7 s^2. It is flagged when it is
+    above `tolerance` by more than chance, or above a tenth of that and not even halved by the map.
+    """
+
+    def __init__(self, tolerance: float = 0.1) -> None:
+        self.tolerance = tolerance
+
+    def measure(self, evidence: Evidence) -> Measurement:
+        by_condition, radius = [], 0.0
+        for case in evidence.cases:
+            clusters = clusters_of(case, evidence)
+            distance, noise = clusters.energy_distance(case.mapped, case.target)
+            by_condition.append(
+                {
+                    "energy_distance": distance,
+                    "noise_floor": noise,
+                    "identity": clusters.energy_distance(case.source, case.target)[0],
+                    "gaussian": clusters.energy_distance(case.gaussian, case.target)[0],
+                    "spread_ratio": clusters.spread_ratio(case.mapped, case.target),
+                }
+            )
+            radius += clusters.radius / len(evidence.cases)
+        mean = {name: float(np.mean([f[name] for f in by_condition])) for name in by_condition[0]}
+        beyond_chance, flag = mean["energy_distance"] - mean["noise_floor"], None
+        tolerated = np.clip(mean["identity"] / 2, *(self.tolerance * radius * np.array([0.1, 1])))
+        if beyond_chance > tolerated + 1e-12:
+            finding = "Within clusters, these cells can still be told from the others."
+            flag = Flag("mismatch", finding, _advice(evidence))
+        note = "Within clusters, the mapped points mix with the others."
+        return Measurement(mean["energy_distance"] / (radius or 1), flag, note, mean, by_condition)
+
+
+def _advice(evidence: Evidence) -> str:
+    remedies, target = evidence.remedies, evidence.target
+    centred = target - target.mean(0)
+    skewed = np.mean(centred**3, 0) > 3 * np.mean(centred**2, 0) ** 1.5
+    if remedies.transform and skewed.mean() >= 0.25 and target.shape[1] < 100:
+        return "The values have long tails: try --transform arcsinh."
+    if remedies.network and len(evidence.source) >= 300:
+        return "Try --corrector pairwise, or name the cell types with --labels."
+    return "Name the cell types with --labels."
+
+
+class Structure(Metric):
+    """The share of pairs of points whose distance the map more than doubles or halves.
+
+    A gain for each column is free. Distances are taken along the source's leading axes.
+    """
+
+    def __init__(self, tolerance: float = 0.05) -> None:
+        self.tolerance = tolerance
+
+    def measure(self, evidence: Evidence) -> Measurement:
+        share, flag = max(map(_distorted_pairs, evidence.cases)), None
+        if share > self.tolerance:
+            finding = (
+                f"The map tears populations apart or merges them: {share:.0%} of the distances "
+                "between its own points are doubled or halved."
+            )
+            advice = (
+                "Name the cell types with --labels."
+                if evidence.unbalanced
+                else ("If the populations differ in share, use --unbalanced (unbalanced=True).")
+            )
+            flag = Flag("structure", finding, advice)
+        return Measurement(share, flag, "They keep their own structure.")
+
+
+def _distorted_pairs(case: Case) -> float:
+    x, mapped = (
+        each[:_PAIRED_ROWS] - each[:_PAIRED_ROWS].mean(0) for each in (case.source, case.mapped)
+    )
+    if not x.any():
+        return 0.0
+    mapped = mapped * np.divide(x.std(0), mapped.std(0), where=mapped.any(0), out=0 * x[0])
+    axes = principal_axes(x, _AXES)
+    before, after = pdist(x @ axes), pdist(mapped @ axes)
+    # Between near neighbours, a small change is a large ratio.
+    near = np.quantile(before, 0.05) + 1e-9 * before.max()
+    return float(np.mean(np.abs(np.log((after + near) / (before + near))) > np.log(_STRETCH)))

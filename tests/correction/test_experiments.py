@@ -1,0 +1,310 @@
+"""Experiments on which a correction can do harm, each with its right result."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+import otmap
+
+pytestmark = pytest.mark.filterwarnings("ignore:The batch", "ignore:Left alone: cell_type")
+ABC = list("abc")
+
+
+def corrected(parts, **options):
+    """Each batch's corrected points, and the maps."""
+    sizes = [len(part) for part in parts]
+    names = np.repeat(np.arange(len(parts)), sizes)
+    points, maps = otmap.correct(np.vstack(parts), names, return_map=True, **options)
+    return np.split(points, np.cumsum(sizes)[:-1]), maps
+
+
+def rms(differences):
+    return np.sqrt(np.mean(np.square(differences)))
+
+
+def test_two_far_cell_types_are_left_apart_until_the_user_vouches_for_them(rng):
+    x, y = rng.normal(size=(2, 500, 20)) + 3 * rng.normal(size=(2, 1, 20))
+    with pytest.warns(otmap.OtmapWarning, match="Nothing is shared.*--balanced"):
+        (a, b), maps = corrected([x, y])
+    assert np.array_equal(a, x) and np.array_equal(b, y) and not maps.passed
+    (a, b), maps = corrected([x, y], unbalanced=False, objective="gaussian")
+    assert rms(a.mean(0) - b.mean(0)) < 0.1 and maps.passed
+
+
+def test_a_corrector_that_merges_them_is_not_called_good(rng):
+    x, y = rng.normal(size=(2, 500, 20)) + 5 * rng.normal(size=(2, 1, 20))
+    assert "two different cell types" in corrected([x, y], corrector="combat")[1].verdict
+
+
+@settings(max_examples=5)
+@given(st.integers(5, 30), st.sampled_from([3, 20]), st.integers(0, 999))
+def test_a_tiny_batch_of_one_type_stays(size, dim, seed):
+    rng, centres = np.random.default_rng(seed), 7 * np.eye(3, dim)
+    x = centres[np.arange(600) % 3] + rng.normal(size=(600, dim))
+    y = centres[1] + rng.normal(size=(size, dim))
+    (a, b), _ = corrected([x, y])
+    assert rms(a - x) < 0.15 and np.linalg.norm(b.mean(0) - centres[1]) < 0.4 * dim**0.5 + 1
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 999))
+def test_with_no_batch_effect_cells_stay_though_the_shares_differ(seed):
+    rng, centres = np.random.default_rng(seed), 5 * np.eye(4, 10)
+    kinds = [rng.choice(4, 800, p=shares) for shares in rng.dirichlet([3] * 4, 3)]
+    parts = [centres[own] + rng.normal(size=(800, 10)) for own in kinds]
+    assert rms(np.subtract(corrected(parts)[0], parts)) < 0.1
+
+
+@pytest.mark.parametrize("value", [100, 9999, 1e9])
+def test_an_extreme_cell_is_named_and_changes_nothing_for_the_others(value, rng):
+    batch = np.arange(3000) % 3
+    cd3 = rng.choice([1, 4], 3000) + rng.normal(0, 0.4, 3000) + 0.3 * batch
+    frame = pd.DataFrame({"CD3": cd3, "CD19": rng.normal(size=3000), "batch": batch})
+    clean = otmap.correct(frame)
+    frame.loc[6, "CD3"] = value
+    with pytest.warns(otmap.OtmapWarning, match=r"row 7 \(CD3 = "):
+        assert rms((otmap.correct(frame) - clean).drop(6).CD3) < 0.03
+
+
+def test_a_rare_far_population_is_no_outlier(rng):
+    x, y = rng.normal(size=(2, 2000, 3))
+    x[:20, 0] += 30
+    with warnings.catch_warnings(action="error"):
+        (a, _), _ = corrected([x, y + 1], reference=1)
+    assert np.abs(a[:20] - x[:20] - 1).mean() < 0.5
+
+
+@pytest.mark.parametrize("reference", [None, "A", "B"])
+def test_a_column_that_is_dead_in_one_batch_is_left_alone(reference, cells, tmp_path):
+    frame = pd.concat([cells([400, 400], k, batch=name) for k, name in enumerate("ABC")])
+    frame["c"] = frame.c.where(frame.batch != "B", 0.0)
+    with pytest.warns(otmap.OtmapWarning, match=r"only one value there: c \(batch 'B'\)"):
+        found = otmap.correct(frame, reference=reference, save_map=tmp_path / "m")
+    assert found.c.equals(frame.c) and otmap.load(tmp_path / "m")(frame).equals(found)
+    assert found.groupby(["cell_type", "batch"]).a.mean().groupby("cell_type").std().max() < 0.15
+
+
+def test_plates_with_gains_are_corrected_as_well_as_by_z_scores(rng):
+    truth = rng.normal(size=(2, 300, 30)) + (np.arange(300) >= 60)[:, None] * rng.normal(size=30)
+    x, y = truth[0], truth[1] * np.exp(rng.normal(0, 0.4, 30)) + rng.normal(size=30)
+    (_, found), _ = corrected([x, y], reference=0, control=np.tile(np.arange(300) < 60, 2))
+    z_scored = (y - y[:60].mean(0)) / y[:60].std(0) * x[:60].std(0) + x[:60].mean(0)
+    assert rms(found - truth[1]) < 1.05 * rms(z_scored - truth[1])
+
+
+@pytest.fixture
+def trial(rng):
+    """A real effect of 0.5 in 70% of one batch and 30% of the other, and a batch effect of 0.3."""
+    batch = np.arange(4000) % 2
+    treated = rng.random(4000) < np.where(batch, 0.3, 0.7)
+    values = rng.normal(0, 0.5, (4000, 3)) + (0.5 * treated + 0.3 * batch)[:, None]
+    group = np.where(treated, "treated", "control")
+    return pd.DataFrame(values, columns=ABC).assign(batch=batch, group=group)
+
+
+def assert_effect_kept(frame):
+    means = frame.groupby(["group", "batch"])[ABC].mean().mean(axis=1).unstack()
+    assert (means[0] - means[1]).abs().max() < 0.05
+    assert (means.loc["treated"] - means.loc["control"]).mean() == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.parametrize("options", [{}, {"objective": "gaussian"}, {"corrector": "combat"}])
+def test_a_covariate_keeps_a_real_effect(options, trial):
+    found, maps = otmap.correct(trial, covariates="group", return_map=True, **options)
+    assert_effect_kept(found)
+    assert maps.passed
+
+
+def test_a_later_batch_keeps_the_covariates(trial, tmp_path):
+    first = trial[trial.batch == 0].assign(batch=lambda frame: frame.index % 4 + 10)
+    otmap.correct(first, reference=10, covariates=["group"], save_map=tmp_path / "m")
+    late = otmap.correct(trial[trial.batch == 1], known=tmp_path / "m")
+    assert_effect_kept(pd.concat([trial[trial.batch == 0], late]))
+
+
+def test_covariates_come_from_a_sample_sheet(trial, command):
+    lines = ["File,Batch,Group"]
+    for (batch, group), part in trial.groupby(["batch", "group"]):
+        part[ABC].to_csv(f"{batch}{group}.csv", index=False)
+        lines.append(f"{batch}{group}.csv,{batch},{group}")
+    Path("sheet.csv").write_text("\n".join(lines))
+    done = command("correct", "--samples", "sheet.csv", "--covariates", "group", "-o", "out")
+    assert done.code == 0 and "Verdict: Good." in done.out
+    files = Path("out").iterdir()
+    assert_effect_kept(
+        pd.concat(pd.read_csv(f).assign(batch=int(f.name[0]), group=f.stem[1:]) for f in files)
+    )
+
+
+@pytest.fixture
+def sites(rng):
+    """Features fall by 0.01 a year, and the older site reads 0.1 higher."""
+    site = np.arange(3000) % 2
+    age = rng.uniform(20, 60, 3000) + 20 * site
+    values = rng.normal(0, 0.15, (3000, 3)) + (0.1 * site - 0.01 * age)[:, None]
+    return pd.DataFrame(values, columns=ABC).assign(site=site, age=age)
+
+
+def test_an_age_is_told_from_a_site(sites):
+    moves = (otmap.correct(sites, "site", 0, covariates="age") - sites)[sites.site == 1]
+    assert moves[ABC].to_numpy().mean() == pytest.approx(-0.1, abs=0.02)
+    assert moves[ABC].to_numpy().std() < 0.03
+
+
+@pytest.mark.parametrize("whole_years", [False, True])
+def test_a_conditional_fit_compares_like_ages(whole_years, sites):
+    sites = sites.round({"age": 0}) if whole_years else sites
+    old, young = (sites[sites.site == site].drop(columns="site") for site in (1, 0))
+    shared = old[old.age < 60]
+    moves = otmap.fit(old, young, "gaussian", condition="age")(shared) - shared
+    assert moves[ABC].to_numpy().mean() == pytest.approx(-0.1, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"group": lambda frame: frame.batch * 2}, {}, "confounded with 'group'"),
+        ({"group": lambda frame: frame.group.where(frame.index != 4)}, {}, "missing in row 5"),
+        ({"group": lambda frame: "id" + frame.index.astype(str)}, {}, "identifier"),
+        ({}, {"corrector": "harmony"}, "cannot keep covariates|harmonypy"),
+    ],
+)
+def test_covariates_that_cannot_be_kept_name_their_cause(change, options, message, trial):
+    with pytest.raises(otmap.OtmapError, match=message):
+        otmap.correct(trial.assign(**change), covariates="group", **options)
+
+
+def test_several_batch_keys_are_all_corrected(cells, command):
+    frame = pd.concat(
+        [
+            cells([100, 100], [library, donor, 0], library=f"L{library}", donor=donor)
+            for library in (0, 1)
+            for donor in (0, 1)
+        ],
+        ignore_index=True,
+    )
+    found, maps = otmap.correct(frame, ["library", "donor"], return_map=True)
+    for key in ("library", "donor"):
+        assert np.ptp(found.groupby(key)[ABC].mean().to_numpy(), axis=0).max() < 0.15
+    assert maps.batches[0] == "L0 / 0" and maps(frame).equals(found)
+
+    frame.to_csv("all.csv", index=False)
+    command("correct", "all.csv", "--batch", "library,donor", "-o", "o.csv", "--save-map", "m")
+    assert rms(pd.read_csv("o.csv")[ABC] - found[ABC]) < 0.15
+    assert command("apply", "m", "all.csv", "-o", "again.csv").code == 0
+    assert Path("again.csv").read_bytes() == Path("o.csv").read_bytes()
+
+
+def test_sixty_small_batches_get_one_summary(cells, rng):
+    frame = pd.concat([cells([20, 20], rng.normal(size=3), batch=k) for k in range(60)])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = otmap.correct(frame, columns=ABC)
+    assert [str(each.message)[:25] for each in caught] == ["60 batches have few cells"]
+    assert found.groupby("cell_type")[ABC].std().to_numpy().max() < 1.1
+
+
+def test_sparse_genes_are_corrected_and_keep_their_types(rng):
+    anndata = pytest.importorskip("anndata")
+    batch, kinds = np.arange(1500) % 2, rng.choice(3, 1500)
+    kinds[(batch == 1) & (kinds == 2)] = 0
+    rates = (
+        np.exp(rng.normal(-1, 0.7, (3, 300)))[kinds] * np.exp(rng.normal(0, 0.5, (2, 300)))[batch]
+    )
+    data = anndata.AnnData(sparse.csr_matrix(np.log1p(rng.poisson(rates)).astype("f4")))
+    data.obs["batch"] = batch
+    genes = otmap.correct(data).layers["otmap"]
+
+    def gaps(values):
+        means = pd.DataFrame(values).groupby([batch, kinds]).mean()
+        return rms(means.loc[0, 0] - means.loc[1, 0]), rms(means.loc[0, 0] - means.loc[0, 2])
+
+    (between_batches, between_types), before = gaps(genes), gaps(data.X.toarray())
+    assert genes.dtype == np.float32 and genes.min() >= 0 and sparse.issparse(data.X)
+    assert between_batches < 0.3 * before[0] and between_types > 0.85 * before[1]
+
+
+def test_batches_in_other_units_meet(cells):
+    x, y = cells([600, 200, 200])[ABC].to_numpy(), cells([200, 400, 400])[ABC].to_numpy()
+    assert rms(corrected([x, 5 * y], reference=0)[0][1] - y) < 0.2
+
+
+def test_zeros_that_differ_between_batches_are_matched(rng):
+    levels = np.where(rng.random((4, 10)) < 0.4, 4.0, 0.2)
+    x, y = (
+        (levels[np.arange(1200) % 4] + rng.normal(offset, 0.4, (1200, 10))).clip(min=0)
+        for offset in (0.5, -0.3)
+    )
+    (found, _), maps = corrected([x, y], reference=1)
+    assert np.abs((found == 0).mean(0) - (y == 0).mean(0)).max() < 0.05 and maps.passed
+
+
+def test_a_refined_map_is_stored_and_exported_whole(rng, tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    from otmap.transport.export import export_onnx
+
+    x, y = rng.normal(size=(2, 600, 2))
+    (found, _), maps = corrected([np.exp(x), y], reference=1, objective="quantile")
+    maps.save(tmp_path / "m")
+    transport = otmap.load(tmp_path / "m")[0]
+    np.testing.assert_array_equal(transport(np.exp(x)), found)
+    export_onnx(transport, tmp_path / "m.onnx")
+    session = runtime.InferenceSession(tmp_path / "m.onnx")
+    exported = session.run(None, {"points": np.exp(x).astype("f4")})[0]
+    np.testing.assert_allclose(exported, found, atol=1e-3)
+
+
+def test_combat_approaches_z_scores_with_many_cells(rng):
+    x, y = rng.normal(size=(2, 5000, 6)) * rng.uniform(0.5, 2, (2, 1, 6)) + rng.normal(
+        size=(2, 1, 6)
+    )
+    (_, found), _ = corrected([x, y], reference=0, corrector="combat")
+    np.testing.assert_allclose(found, (y - y.mean(0)) / y.std(0) * x.std(0) + x.mean(0), atol=0.03)
+
+
+def test_harmony_gives_harmonypys_own_result(cells):
+    harmonypy = pytest.importorskip("harmonypy")
+    frame = pd.concat([cells([300, 300, 300], k, batch=k) for k in (0, 1)], ignore_index=True)
+    centred = (frame[ABC] - frame[ABC].mean()).to_numpy()
+    theirs = harmonypy.run_harmony(centred, frame, "batch", verbose=False).Z_corr
+    ours = otmap.correct(centred, frame.batch, corrector="harmony")
+    assert rms(ours - theirs) < 0.5 * rms(theirs - centred)
+
+
+def test_real_cells_hardly_depend_on_the_seed(data_folder):
+    from benchmarks.shifts import case
+
+    parts = [side.points[::4] for side in case("sites", 0)]
+    first, second = (np.vstack(corrected(parts, seed=seed)[0]) for seed in (0, 1))
+    assert rms(first - second) < 0.25 * rms(first - np.vstack(parts))
+
+
+def test_real_rna_mixes_and_a_response_is_no_change_in_shares(data_folder):
+    found = otmap.compare(corrector="auto", experiment=data_folder / "rna" / "interferon.csv")
+    ours, none = (found.frame.set_index("corrector").loc[name] for name in ("auto", "none"))
+    assert (none.mixing, none.accuracy, none.purity) == pytest.approx(
+        (0.31, 0.873, 0.842), abs=0.005
+    )
+    assert ours.good and ours.mixing > 0.85 and ours.purity > none.purity - 0.01
+
+    cells = pd.read_csv(data_folder / "rna" / "interferon.csv")
+    x, y = (cells[cells.batch == name].filter(like="PC") for name in ("CTRL", "STIM"))
+    assert "mixing" not in otmap.fit(x, y, "gaussian").diagnosis.flags
+
+
+def test_the_command_ranks_correctors_on_a_table_and_on_simulations(cells, command):
+    frame = pd.concat([cells([300, 100], 0, day="=a"), cells([100, 300], 1.5, day="b")])
+    frame.to_csv("cells.csv", index=False)
+    experiments = "--experiment", "table[path=cells.csv,batch=day]", "--experiment", "simulated"
+    done = command(
+        "compare", "--corrector", "mixture,combat", *experiments, "--seed", 2, "-o", "out"
+    )
+    assert done.code == 0, done.err
+    ranking = pd.read_csv("out/correctors-ranking.csv").groupby("experiment")
+    assert list(ranking.corrector.first()) == ["mixture", "mixture"]
+    assert "no option 'bach'" in command("compare", "--experiment", "table[bach=day]").err
