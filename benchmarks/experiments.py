@@ -145,7 +145,7 @@ def Plates(row):
     return min(np.mean(figures, axis=0), key=lambda each: each[0])
 
 
-@table(["5000", "20000"], ["otmap correct", "linear maps", "no map"])
+@table(["5000", "20000"], ["otmap correct", "with pairwise", "with combat", "no map"])
 def Barycenter(rows):
     """The batches are a Gaussian under x + grad g and x - grad g, so it is their barycenter."""
     rng, dim = np.random.default_rng(0), 8
@@ -158,8 +158,8 @@ def Barycenter(rows):
     sides = [pushed(rng.normal(size=(int(rows), dim)), sign) for sign in (1, -1)]
     names, fresh = np.repeat([1, -1], int(rows)), rng.normal(size=(20_000, dim))
     maps = [
-        otmap.correct(np.vstack(sides), names, return_map=True, objective=objective)[1]
-        for objective in (None, "gaussian")
+        otmap.correct(np.vstack(sides), names, return_map=True, corrector=corrector)[1]
+        for corrector in (None, "pairwise", "combat")
     ]
     return [
         100 * np.mean([np.square(move(pushed(fresh, sign), sign) - fresh) for sign in (1, -1)])

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
-from scipy.stats import mode
 
 from otmap.correction.experiment import LoadedExperiment
 from otmap.evaluation.diagnosis import MIN_ROWS, Examination
@@ -88,7 +87,7 @@ def _distortion(experiment: LoadedExperiment, *stages: Mapping[str, Cells]) -> F
     was, now = (np.mean([stage[name].points.std(0) for name in moving], 0) for stage in stages)
     goal = was if experiment.reference is None else stages[0][experiment.reference].points.std(0)
     tied_before, tied_now = (
-        np.max([(mode(c.points).count - 1) / max(len(c), 100) for c in stage.values()], 0)
+        np.max([_most_ties(c.points) / max(len(c), 100) for c in stage.values()], 0)
         for stage in stages
     )
     for j in map(int, np.flatnonzero(was)):
@@ -106,3 +105,10 @@ def _distortion(experiment: LoadedExperiment, *stages: Mapping[str, Cells]) -> F
             )
             return Flag("distorted", finding, "Try a --transform, or another corrector.")
     return None
+
+
+def _most_ties(points: np.ndarray) -> np.ndarray:
+    """For each column, how often its commonest value repeats."""
+    ordered, places = np.sort(points, 0), np.arange(len(points))[:, None]
+    is_new = np.diff(ordered, axis=0, prepend=np.nan) != 0
+    return (places - np.maximum.accumulate(places * is_new)).max(0)

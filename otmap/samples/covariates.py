@@ -91,11 +91,24 @@ def _numbers(text: np.ndarray) -> np.ndarray:
     return pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").to_numpy(float)
 
 
-def comparable_rows(own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the rows of `own` and `other` that leave the two with the same covariates.
+def overlap_weights(own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weights, up to 1, that give two samples' covariates the same means (Li et al., 2018).
 
-    A row is kept in proportion to its chance of being on the other side, by logistic regression.
-    Those are the overlap weights of Li, Morgan and Zaslavsky (2018).
+    A row's weight is in proportion to its chance of being on the other side, by logistic regression.
+    """
+    pooled = np.vstack([own, other])
+    terms = np.column_stack([np.ones(len(pooled)), pooled - pooled.mean(0)])
+    is_own, slopes = np.arange(len(terms)) < len(own), np.zeros(terms.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        chance = expit(terms @ slopes)
+        curvature = terms.T * (chance * (1 - chance)) @ terms + 0.1 * np.eye(len(slopes))
+        slopes += np.linalg.solve(curvature, terms.T @ (is_own - chance) - 0.1 * slopes)
+    weights = np.abs(is_own - expit(terms @ slopes))
+    return weights[is_own] / weights[is_own].max(), weights[~is_own] / weights[~is_own].max()
+
+
+def comparable_rows(own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the rows of `own` and `other` that leave the two with the same mean covariates.
 
     Examples:
         >>> import numpy as np, otmap.toolkit
@@ -106,12 +119,5 @@ def comparable_rows(own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.
     """
     if not own.shape[1]:
         return np.ones(len(own), bool), np.ones(len(other), bool)
-    terms = np.column_stack([np.ones(len(own) + len(other)), np.vstack([own, other])])
-    is_own, slopes = np.arange(len(terms)) < len(own), np.zeros(terms.shape[1])
-    for _ in range(_NEWTON_STEPS):
-        chance = expit(terms @ slopes)
-        curvature = terms.T * (chance * (1 - chance)) @ terms + 0.1 * np.eye(len(slopes))
-        slopes += np.linalg.solve(curvature, terms.T @ (is_own - chance) - 0.1 * slopes)
-    weights, rng = np.abs(is_own - expit(terms @ slopes)), np.random.default_rng(0)
-    kept = [rng.random(len(w)) < w / w.max() for w in (weights[is_own], weights[~is_own])]
-    return kept[0], kept[1]
+    rng, (a, b) = np.random.default_rng(0), overlap_weights(own, other)
+    return rng.random(len(a)) < a, rng.random(len(b)) < b

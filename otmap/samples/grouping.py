@@ -1,22 +1,27 @@
 """Sort two samples into one pair for each condition."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from otmap.errors import DataError
+from otmap.errors import DataError, OtmapWarning
 from otmap.interfaces.batch import Pair
 from otmap.samples.conditions import Conditions
+from otmap.samples.covariates import overlap_weights
 from otmap.samples.labels import marked
 
 # Numeric conditions with fewer rows a value than this are pooled with their neighbours.
 _ROWS_PER_VALUE = 20
-_MAX_VALUES = 256
+_FEW_VALUES, _MAX_VALUES = 8, 256
 _ROWS_PER_BIN = 200
 _BIN_DEPTH = 5
+#: By chance, so many rows lie beyond the other side's range once in a thousand times, and two
+#: sides' mean conditions lie so many standard errors apart about as rarely.
+_STRAY_ROWS, _STANDARD_ERRORS = 10, 3.3
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,16 @@ def group(source: Side, target: Side, conditions: Conditions) -> list[Pair]:
     numeric = np.concatenate([[not c.categories] * c.width for c in conditions.columns])
     values = np.unique(_stacked(source, target), axis=0)
     rows = min(len(side) for side in (source, target) if side.condition is not None)
-    continuous = len(values) > min(_MAX_VALUES, max(8, rows / _ROWS_PER_VALUE))
+    sides = [side.condition for side in (source, target) if side.condition is not None]
+    counts = [len(np.unique(each[:, numeric], axis=0)) for each in (values, *sides)]
+    # Among many numbers, one that a side lacks is no group of its own.
+    unmatched = counts[0] > max(_FEW_VALUES, min(counts))
+    continuous = unmatched or len(values) > min(
+        _MAX_VALUES, max(_FEW_VALUES, rows / _ROWS_PER_VALUE)
+    )
+    if continuous:
+        source, target = _within_common_range(source, target, np.flatnonzero(numeric))
+        values = np.unique(_stacked(source, target), axis=0)
     exact = np.flatnonzero(~numeric if continuous else np.ones_like(numeric))
     pairs = []
     for key in np.unique(values[:, exact], axis=0):
@@ -63,6 +77,46 @@ def group(source: Side, target: Side, conditions: Conditions) -> list[Pair]:
                 )
         pairs += _bins(x, y, _BIN_DEPTH if continuous else 0)
     return pairs
+
+
+def _within_common_range(x: Side, y: Side, columns: np.ndarray) -> tuple[Side, Side]:
+    """Rows beyond the other side's conditions have nothing to be compared with."""
+    if x.condition is None or y.condition is None:
+        return x, y
+    own, other = x.condition[:, columns], y.condition[:, columns]
+    strays = []
+    for values, range_of in ((own, other), (other, own)):
+        ends = values < range_of.min(0), values > range_of.max(0)
+        least = _STRAY_ROWS * max(1, len(values) / len(range_of))
+        strays.append(np.any([end & (end.sum(0) > least) for end in ends], axis=(0, 2)))
+    if min((~each).sum() for each in strays) < 2:
+        raise DataError(
+            "The source's conditions and the target's do not overlap, so their effect cannot be "
+            "told from the difference between the samples. Fit without the condition."
+        )
+    if any(each.any() for each in strays):
+        warnings.warn(
+            f"{strays[0].sum():,} rows of the source and {strays[1].sum():,} of the target have "
+            "conditions beyond the other's range, and are not learnt on. The map is a guess there.",
+            OtmapWarning,
+            stacklevel=2,
+        )
+    return x.rows(~strays[0]), y.rows(~strays[1])
+
+
+def _at_equal_conditions(x: Side, y: Side) -> tuple[Side, Side]:
+    """Weight a bin's sides to one mean condition, if they differ by more than chance."""
+    if x.condition is None or y.condition is None:
+        return x, y
+    spread = _stacked(x, y).std(0) + 1e-6
+    own, other = x.condition / spread, y.condition / spread
+    if (
+        np.abs(own.mean(0) - other.mean(0)).max()
+        < _STANDARD_ERRORS * (1 / len(x) + 1 / len(y)) ** 0.5
+    ):
+        return x, y
+    a, b = map(torch.from_numpy, overlap_weights(own.astype(float), other.astype(float)))
+    return replace(x, weights=x.weights * a), replace(y, weights=y.weights * b)
 
 
 def _stacked(*sides: Side) -> np.ndarray:
@@ -86,7 +140,11 @@ def _bins(x: Side, y: Side, depth: int) -> list[Pair]:
     least = _ROWS_PER_VALUE if depth > _BIN_DEPTH - 2 else _ROWS_PER_BIN
     if depth and all(len(side) >= least for half in halves for side in half):
         return [pair for source, target in halves for pair in _bins(source, target, depth - 1)]
-    return [_pair(x, y, torch.from_numpy(values[0] + (values - values[0]).mean(0)))]
+    return [
+        _pair(
+            *_at_equal_conditions(x, y), torch.from_numpy(values[0] + (values - values[0]).mean(0))
+        )
+    ]
 
 
 def _half(side: Side, column: int, cut: float, upper: bool) -> Side:

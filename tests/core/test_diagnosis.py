@@ -76,3 +76,17 @@ def test_the_gap_is_tracked_on_request(rng):
     history = otmap.fit(x, y, "dpot", precondition=False, steps=30, track_gap=True).history
     assert history["epsilon"].iloc[0] > history["epsilon"].iloc[-1]
     assert (history["epsilon_floor"] > 0).all()
+
+
+def test_a_wrong_shape_beside_a_spike_is_flagged(rng):
+    x, y = (rng.exponential(size=(2, 4000, 4)) * (rng.random((2, 4000, 4)) < 0.5)).round(9)
+    assert otmap.evaluate(lambda points: points, x, y).passed
+    found = otmap.evaluate(lambda points: points * [1.75, 1, 1, 1], x, y)
+    assert found.ks_distance == pytest.approx(0.1, abs=0.03) and "marginal" in found.flags
+
+
+@pytest.mark.parametrize("dim", [2, 8])
+def test_the_benchmarks_true_maps_are_not_said_to_mix(dim, data_folder, rng):
+    problem = otmap.registry.create("problem", f"w2bench[dim={dim}]")
+    x, y = problem.sample_source(3000, rng), problem.sample_target(3000, rng)
+    assert "mixing" not in otmap.evaluate(problem.true_map, x, y).flags

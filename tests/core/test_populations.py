@@ -232,3 +232,14 @@ def test_alike_samples_whose_shares_differ_are_weighed_across_shallow_gaps_too(r
     )
     transport = otmap.fit(x, y + 0.5, "gaussian", unbalanced=True)
     assert np.abs(transport(centres) - centres - 0.5).max() < 0.12
+
+
+def test_an_unbalanced_map_is_not_judged_by_its_own_weights(rng):
+    class KeepsWhatFits(otmap.Balancer):
+        def balance(self, samples, settings):
+            return otmap.Balance(
+                *((side[:, 0] < 4) * 1.0 for side in (samples.source, samples.target))
+            )
+
+    (x, _), (y, _) = cells(rng, [200, 1800]), cells(rng, [200, 0, 0, 1800])
+    assert "unshared" in otmap.fit(x, y, "gaussian", balancer=KeepsWhatFits()).diagnosis.flags

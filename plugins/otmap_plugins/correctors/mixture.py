@@ -133,7 +133,7 @@ def _maps(
     if view.is_projection:
         slopes = 0 * slopes
     for b, sample in enumerate(model.samples):
-        own = model.components.marginal(axes).before(moves.gains[b], moves.offsets[b])
+        own = model.components.marginal(slice(axes)).before(moves.gains[b], moves.offsets[b])
         whitening = np.linalg.cholesky(own.precisions)
         means = np.einsum("kj,kji->ki", own.means, whitening)
         nearest = np.square(sample.points[:500] @ whitening - means[:, None]).sum(2).min(0)

@@ -111,12 +111,24 @@ def _request(
         return cells.at(cells.points.clip(*experiment.bounds))
 
     settings, source = experiment.settings, moved(name, rows)
+    count = min(2 * rows // len(found.populations), len(source))
+    target = Cells.joined([moved(batch, count) for batch in found.populations])
     if experiment.reference is not None:
-        target = moved(experiment.reference, 2 * rows)
-    else:
-        count = min(2 * rows // len(found.populations), len(source))
-        target = Cells.joined([moved(batch, count) for batch in found.populations])
+        reference = moved(experiment.reference, 2 * rows)
+        # A balanced correction moves all the mass onto the reference's.
+        target = (
+            _with_what_it_lacks(reference, target, settings.seed)
+            if settings.unbalanced
+            else reference
+        )
     own, theirs = comparable_rows(source.covariates, target.covariates)
     usual = int(_STEPS * np.clip(_FEW_COLUMNS / experiment.dim, 0.5, 1))
     steps = usual if settings.steps is None else settings.steps
     return FitRequest(source[own], target[theirs], objective, steps)
+
+
+def _with_what_it_lacks(reference: Cells, everyone: Cells, seed: int) -> Cells:
+    """A population that the reference lacks meets where the mixture put it."""
+    everyone = everyone[: len(reference)]
+    clusters = Clusters.of(everyone.points, reference.points, np.random.default_rng(seed))
+    return Cells.joined([reference, everyone[~clusters.matched[clusters.own]]])

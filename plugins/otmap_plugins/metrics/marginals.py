@@ -12,6 +12,8 @@ from otmap.toolkit import natural_bounds, spikes
 _FALSE_ALARMS = 0.002
 #: Differences in share that are tolerated however sure they are.
 _IMPOSSIBLE, _SPIKE, _SHAPE = 0.005, 0.05, 0.12
+#: A fit gives a column with a spike the target's own distribution, so less is tolerated there.
+_SHAPE_BESIDE_SPIKE = 0.06
 
 
 class Fault(NamedTuple):
@@ -76,7 +78,10 @@ def check_marginals(
             found.append(Fault("spike", j, abs(have - want) / max(_SPIKE, chance), words))
         distance = _ks_distance(own, wanted)
         words = f"the values of {name} are distributed otherwise (KS distance {distance:.2f})"
-        found.append(Fault("shape", j, distance / max(_SHAPE, (rarity * noise / 2) ** 0.5), words))
+        tolerated = _SHAPE_BESIDE_SPIKE if spikes(wanted, (low, high)) else _SHAPE
+        found.append(
+            Fault("shape", j, distance / max(tolerated, (rarity * noise / 2) ** 0.5), words)
+        )
         faults += [fault for fault in found if fault.excess > 1][:1]
         largest = max(largest, distance)
     return largest, faults

@@ -59,9 +59,8 @@ class Components:
             self.log_peaks + np.log(gains).sum(1),
         )
 
-    def marginal(self, dim: int) -> Self:
-        """The components of the first `dim` coordinates."""
-        return self.of(self.means[:, :dim], self.covariances[:, :dim, :dim])
+    def marginal(self, coordinates: slice) -> Self:
+        return self.of(self.means[:, coordinates], self.covariances[:, coordinates, coordinates])
 
     def squared_distances(self, terms: np.ndarray) -> np.ndarray:
         """Mahalanobis, of shape (K, n), for the `monomials` of n points."""

@@ -6,7 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from otmap_plugins.mixture.components import FREEDOM, Components, likelihoods, memberships, moments
+from otmap_plugins.mixture.components import (
+    FREEDOM,
+    Components,
+    likelihoods,
+    memberships,
+    moments,
+    monomials,
+)
 from otmap_plugins.mixture.kmeans import kmeans, nearest_centre
 from otmap_plugins.mixture.moves import Free, Moves, Observed, improved
 from otmap_plugins.mixture.registration import registered
@@ -21,11 +28,11 @@ _STAGES = (
 )
 #: A component needs this many points, and one more for each dimension.
 _LEAST_POINTS = 15
-_SEEDING_ROWS, _SHARE_STEPS = 6000, 10
+_SEEDING_ROWS, _SHARE_STEPS = 6000, 20
 #: The steps of the random walk between overlapping components that ties the shares.
 _TIE_STEPS = 4
 #: Every covariance gets this share of the pooled variances, so that no component is a spike.
-_FLOOR = 0.02
+_FLOOR = 0.1
 
 
 @dataclass(frozen=True)
@@ -178,15 +185,25 @@ def _expected(model: JointMixture) -> tuple[JointMixture, np.ndarray]:
     shares, found, sums = model.shares.copy(), [], []
     for b, sample in enumerate(model.samples):
         likelihood, distances = _likelihood(model, b)
+        usual = tie @ (_shares_by_covariates(model, sample, common) / common + 1 / len(sample))
         for _ in range(2):
             prior = (shares[b] + 1e-9).astype("f4")
             counts = prior * (likelihood @ (1 / (prior @ likelihood)))
-            shares[b] = common * (tie @ (counts / common + 1))
+            shares[b] = common * (tie @ (counts / common + 1)) / usual
             shares[b] /= shares[b].sum()
         found.append(memberships(likelihood, shares[b]))
         distances += FREEDOM
         sums.append((found[-1] / distances) @ sample.terms.T * (FREEDOM + len(sample.centre)))
     return replace(model, shares=shares, memberships=found), np.array(sums, float)
+
+
+def _shares_by_covariates(model: JointMixture, sample: Sample, common: np.ndarray) -> np.ndarray:
+    """The shares that a batch would have if only its covariates differed from the others'."""
+    if not sample.covariates.shape[1]:
+        return common
+    given = model.components.marginal(slice(sample.dim, None))
+    densities = given.log_densities(given.squared_distances(monomials(sample.covariates)))
+    return memberships(likelihoods(densities), common).mean(1)
 
 
 def _moments(sums: np.ndarray, samples: Sequence[Sample]) -> tuple[np.ndarray, ...]:

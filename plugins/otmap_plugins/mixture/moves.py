@@ -139,7 +139,10 @@ def _best_moves(seen: Observed, moves: Moves, free: Free) -> Moves:
         log_gain = _global_log_gain(seen, own, (goal, theirs), precisions, evidence)
     left = (goal - np.exp(log_gain) * seen.means) / column**0.5
     total = precisions.sum(1)[:, None]
-    offset = shrunk((precisions[:, :, None] * left).sum(1) / total, total)[:, None]
+    estimate = (precisions[:, :, None] * left).sum(1) / total
+    # A batch often reads high or low in all columns alike, which shows far sooner than in any one.
+    level = shrunk(estimate.mean(1, keepdims=True), total * len(column) ** 0.5)
+    offset = (level + shrunk(estimate - level, total))[:, None]
     local_offsets, local_log_gains = np.zeros((2, *means.shape))
     if free.local_offsets:
         kernel = _kernel((counts * means).sum(0) / counts.sum(0), seen.counts.sum(0), pooled)

@@ -16,7 +16,7 @@ from otmap_plugins.mixture.view import View
 #: normal distributions share as much when they are 3.5 standard deviations apart.
 _OVERLAP = 0.06
 #: A difference in the log ratio of two samples' shares that makes an overlap count half.
-_UNEVEN = 0.5
+_UNEVEN = 0.4
 _GRAPH_ROWS, _NEIGHBOURS = 2500, 4
 #: Fewer points are no counterpart. Nor is a smaller ratio of shares: a neighbour's tail has that.
 _LEAST_POINTS, _LEAST_RATIO = 5, 0.04
