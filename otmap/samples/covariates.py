@@ -94,7 +94,7 @@ def _numbers(text: np.ndarray) -> np.ndarray:
 def overlap_weights(own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Weights, up to 1, that give two samples' covariates the same means (Li et al., 2018).
 
-    A row's weight is in proportion to its chance of being on the other side, by logistic regression.
+    A row's weight follows its chance of being on the other side, by logistic regression.
     """
     pooled = np.vstack([own, other])
     terms = np.column_stack([np.ones(len(pooled)), pooled - pooled.mean(0)])

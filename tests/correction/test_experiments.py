@@ -308,3 +308,9 @@ def test_the_command_ranks_correctors_on_a_table_and_on_simulations(cells, comma
     ranking = pd.read_csv("out/correctors-ranking.csv").groupby("experiment")
     assert list(ranking.corrector.first()) == ["mixture", "mixture"]
     assert "no option 'bach'" in command("compare", "--experiment", "table[bach=day]").err
+
+
+def test_pairwise_takes_gaussians_to_their_barycenter(rng):
+    twist, (x, y) = 0.15 * (np.ones((4, 4)) - np.eye(4)), rng.normal(size=(2, 4000, 4))
+    (a, b), _ = corrected([x + x @ twist + 1, y - y @ twist - 1], objective="gaussian")
+    assert max(rms(a - x), rms(b - y)) < 0.06
