@@ -70,7 +70,9 @@ def _evidence(
         settings.unbalanced,
         BalanceSettings(settings.seed, settings.resolution),
         experiment.remedies,
-        same_material=experiment.has_controls or not settings.unbalanced,
+        same_material=experiment.has_controls
+        or bool(experiment.design.width)
+        or not settings.unbalanced,
     )
 
 

@@ -135,7 +135,10 @@ class LoadedExperiment(Experiment):
         refinement = found.refinements.get(batch)
         model = CorrectionModel(network, refinement and refinement.model, self._finish)
         model.left_alone = torch.tensor(self.left_alone)
-        info = {"objective": settings.corrector, "arch": str(describe(network))}
+        if refinement is not None:
+            support = refinement.target_support
+            model.reach = torch.stack([support.low, support.high])
+        info = {"objective": found.method or settings.corrector, "arch": str(describe(network))}
         info |= {"solver": None, "steps": 0, "seed": settings.seed}  # type: ignore[dict-item]
         info |= {} if refinement is None else refinement.info
         populations = found.populations.get(batch, ())

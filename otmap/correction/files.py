@@ -98,7 +98,8 @@ def collect(
                 note(line)
         for name, reservoir in reservoirs.items():
             if not reservoir.seen:
-                raise DataError(f"The batch '{name}' has no control to learn on. Each needs one.")
+                lacking = "control" if files.has_controls else "complete row"
+                raise DataError(f"The batch '{name}' has no {lacking} to learn on. Each needs one.")
             batches.add(name, Rows(*reservoir.take()), reservoir.seen)
     require(labelled, f"No file has a column '{files.selection.labels}' for --labels.")
 

@@ -13,8 +13,9 @@ from otmap._runtime.limits import MAX_DIMENSIONS, check_limit
 from otmap.correction.batches import BatchStore, Rows, rows_to_learn_on
 from otmap.correction.sheet import is_control
 from otmap.errors import DataError, did_you_mean, require
+from otmap.interfaces.foreign import as_pandas
 from otmap.io.columns.channels import bookkeeping
-from otmap.samples.frames import choose_columns, is_named, select_columns
+from otmap.samples.frames import choose_columns, columns_by_position, is_named, select_columns
 from otmap.samples.labels import batch_spellings, spellings
 from otmap.samples.points import as_tensor, check_finite
 from otmap.transport.batch_map import BatchMap
@@ -38,9 +39,17 @@ class Roles:
 
 
 def find_roles(
-    about: pd.DataFrame | None, batch: Any, labels: Any, control: Any, covariates: Any
+    about: pd.DataFrame | None,
+    batch: Any,
+    labels: Any,
+    control: Any,
+    covariates: Any,
+    earlier: list[str],
 ) -> Roles:
-    """Each is given as the names of columns of `about`, or as values for each row."""
+    """Each is given as the names of columns of `about`, or as values for each row.
+
+    `earlier` names the covariates of a map that is being extended.
+    """
     taken: list[Any] = []
 
     def columns(names: Sequence[str], role: str) -> pd.DataFrame:
@@ -55,10 +64,12 @@ def find_roles(
         return columns([given], role).iloc[:, 0] if isinstance(given, str) else given
 
     keys, kept = _names(batch, about), _names(covariates, about)
-    if kept:
-        covariates = columns(kept, "covariates")
-    elif not isinstance(covariates, pd.DataFrame):
-        covariates = pd.DataFrame(covariates).rename(columns=_covariate_name)
+    if kept or (earlier and covariates is None and about is not None):
+        covariates = columns(kept or earlier, "covariates")
+    elif not isinstance(covariates := as_pandas(covariates), pd.DataFrame):
+        covariates = _as_table(covariates)
+    if sorted(map(str, covariates)) == sorted(earlier):
+        covariates = covariates.rename(columns=str)[earlier]
     batch = columns(keys, "batch") if keys else batch
     return Roles(batch, one(labels, "labels"), one(control, "control"), covariates, keys, taken)
 
@@ -71,8 +82,15 @@ def _names(given: Any, about: pd.DataFrame | None) -> list[str]:
     return list(given) if is_text and about is not None and len(given) != len(about) else []
 
 
-def _covariate_name(name: Any) -> str:
-    return name if isinstance(name, str) else f"covariate {name + 1}"
+def _as_table(values: Any) -> pd.DataFrame:
+    values = values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
+    try:
+        table = pd.DataFrame(values)
+    except (TypeError, ValueError):
+        raise DataError(
+            "Give covariates as names of columns, or with a row for each cell."
+        ) from None
+    return table.rename(columns=lambda c: c if isinstance(c, str) else f"covariate {c + 1}")
 
 
 class Measurements:
@@ -85,6 +103,8 @@ class Measurements:
         )
         shape, self.names = self.values.shape, names
         require(len(shape) == 2, f"The data has shape {shape}. Give one point a row.")
+        if names is not None and len(names) != shape[1]:
+            raise DataError(f"The data has {shape[1]} columns, but {len(names)} are named.")
         check_limit("Dimensions", shape[1], MAX_DIMENSIONS, _TOO_WIDE)
         if not is_sparse:
             check_finite(torch.from_numpy(self.values), "data", names)
@@ -150,7 +170,7 @@ class Annotated:
         check_limit("Columns", matrix.shape[1], 2 * MAX_DIMENSIONS, _TOO_WIDE)
         self._frame = matrix if isinstance(matrix, pd.DataFrame) else None
         matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
-        self._matrix: Any = matrix.tocsr() if sparse.issparse(matrix) else np.asarray(matrix)
+        self._matrix: Any = matrix.tocsr() if sparse.issparse(matrix) else matrix
         numbered = [f"{basis}_{j + 1}" for j in range(matrix.shape[1])]
         names = data.var_names if basis is None else getattr(matrix, "columns", numbered)
         self._names = [str(name) for name in names]
@@ -158,6 +178,7 @@ class Annotated:
     def measurements(self, columns: Any, ignore: Sequence[str]) -> Measurements:
         """As on disk, every variable is a measurement but for an instrument's own records."""
         header = pd.DataFrame(np.zeros((1, len(self._names))), columns=self._names)
+        ignore = [ignore] if isinstance(ignore, str) else ignore
         if columns is None:
             idle = bookkeeping(self._names, with_time=True)
             columns = [n for j, n in enumerate(self._names) if j not in idle and n not in ignore]
@@ -165,22 +186,25 @@ class Annotated:
             columns = chosen_columns(header, columns, ignore)
         self._places = header.columns.get_indexer_for(select_columns(header, columns, "data"))
         self._is_whole = self._places.tolist() == list(range(len(self._names)))
+        if self._frame is not None:
+            return Measurements(self._frame.iloc[:, self._places], columns)
         return Measurements(
             self._matrix if self._is_whole else self._matrix[:, self._places], columns
         )
 
     def write(self, data: Any, moved: np.ndarray, key: str | None) -> None:
-        whole = moved
-        if not self._is_whole:
+        whole: Any = moved
+        if self._frame is not None:
+            whole = self._frame.copy()
+            whole[self._frame.columns[self._places]] = moved
+        elif not self._is_whole:
             matrix = self._matrix
-            whole = (matrix.toarray() if sparse.issparse(matrix) else matrix).astype(moved.dtype)
+            whole = np.array(matrix.toarray() if sparse.issparse(matrix) else matrix, moved.dtype)
             whole[:, self._places] = moved
         if self._basis is None:
             data.layers[key or ADDED_KEY] = whole
         else:
-            frame = self._frame
-            kept = whole if frame is None else pd.DataFrame(whole, frame.index, frame.columns)
-            data.obsm[key or f"{self._basis}_{ADDED_KEY}"] = kept
+            data.obsm[key or f"{self._basis}_{ADDED_KEY}"] = whole
 
 
 def table_measurements(
@@ -192,5 +216,8 @@ def table_measurements(
         return Measurements(table, names), list(getattr(table, "columns", []))
     if known is None:
         names = chosen_columns(table.drop(columns=roles.taken), columns, ignore)
-    places = select_columns(table, names or [], "data")
+    elif names is None:
+        places = columns_by_position(table, known.dim, [*map(str, roles.taken)])
+        return Measurements(table[places], None), places
+    places = select_columns(table, names, "data")
     return Measurements(table[places], names), places

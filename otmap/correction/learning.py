@@ -80,9 +80,13 @@ def extend(known: BatchMap, batches: BatchStore, corrector: Corrector, runner: R
     """A copy of `known` with the batches that it lacks, which are learnt on its own settings."""
     kept = known.provenance.covariates.names
     require(
-        len(batches.covariates) == len(kept),
+        batches.covariates == kept,
         f"The earlier map keeps {listed(kept) or 'no covariates'}. Give later batches the same.",
     )
+    if batches.dim != known.dim:
+        raise DataError(
+            f"The earlier map takes {known.dim} columns, and the data has {batches.dim}."
+        )
     maps = {name: known[name] for name in known.batches if name != known.reference}
     if sizes := {name: batches.sizes[name] for name in batches if name not in known.batches}:
         settings = replace(known.provenance.choices, corrector=str(describe(corrector)))

@@ -144,8 +144,8 @@ def correct(
     about = data.obs if annotated else data if isinstance(data, pd.DataFrame) else None
     if known is not None:
         batch = known.provenance.batch_columns if _is_unset(batch, about, known) else batch
-        covariates = known.provenance.covariates.names if covariates is None else covariates
-    roles = find_roles(about, batch, labels, control, covariates)
+    kept = [] if known is None else known.provenance.covariates.names
+    roles = find_roles(about, batch, labels, control, covariates, kept)
     if annotated:
         matrix = Annotated(data, layer, basis)
         values = matrix.measurements(columns if known is None else known.columns, ignore)

@@ -38,7 +38,9 @@ def is_control(mark: str, place: str) -> bool:
 
 
 def batch_name(text: object) -> str:
-    return spellings([text], 1, "", "batches")[1][0]
+    """A tuple or a list stands for a combination of several keys."""
+    keys = list(text) if isinstance(text, tuple | list) else [text]
+    return " / ".join(spellings([key], 1, "batch", "names")[1][0] for key in keys)
 
 
 def from_files(paths: Sequence[Path], by_column: bool) -> list[Entry]:

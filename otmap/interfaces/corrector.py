@@ -147,11 +147,13 @@ class Correction:
         maps: For each batch except the reference, a registered `otmap.Map` such as `otmap.Affine`.
         populations: For each batch, its populations' shares in it and in the others, to show.
         refinements: For any batches, a `TransportMap` from `Experiment.fit` that follows its map.
+        method: What to call the maps in the table of batches, if not by the corrector's name.
     """
 
     maps: Mapping[str, Map]
     populations: Mapping[str, Sequence[Population]] = field(default_factory=dict)
     refinements: Mapping[str, Any] = field(default_factory=dict)
+    method: str = ""
 
 
 class Corrector(Configurable, ABC):

@@ -73,7 +73,7 @@ class Evidence:
         unbalanced: Whether only the shared mass is to be compared.
         balance_settings: The fit's seed and resolution.
         remedies: What the user has not tried yet.
-        same_material: The user has said that both samples hold the same kinds of cells.
+        same_material: Controls, covariates or a balanced fit vouch that the samples compare.
     """
 
     cases: Sequence[Case]

@@ -61,7 +61,7 @@ class Design:
                 continue
             codes, distinct = pd.factorize(column)
             if not np.isfinite(numbers := _numbers(distinct)).all():
-                odd = quoted(distinct[np.isfinite(numbers).argmin()])
+                odd = quoted(str(distinct[np.isfinite(numbers).argmin()]))
                 raise DataError(f"The covariate '{name}' must be a number, not {odd}.")
             parts.append((numbers[codes, None] - term["centre"]) / term["spread"])
         return np.hstack(parts)

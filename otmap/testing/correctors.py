@@ -9,17 +9,20 @@ import numpy as np
 from otmap._runtime.host import quiet
 from otmap.correction.objects import correct
 from otmap.errors import OtmapWarning
-from otmap.testing.clusters import CENTRES, clusters
 from otmap.testing.runner import expect
 from otmap.transport.storage import load
 
+#: Around the origin, as principal components are, since some methods compare angles.
+_CENTRES = 9 * (np.eye(3, 6) - np.eye(3, 6).mean(0))
 _SHIFTS = {"a": 0.0, "b": 2.0, "c": -1.5}
 
 
 def _batches(names: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    points, kinds = zip(*(clusters([120] * 3, rng, _SHIFTS[name]) for name in names), strict=True)
-    return np.vstack(points), np.repeat(list(names), 360), np.concatenate(kinds)
+    kinds = np.arange(360 * len(names)) % 3
+    shifts = np.repeat([_SHIFTS[name] for name in names], 360)[:, None] * np.eye(6)[[0, 3]].sum(0)
+    points = _CENTRES[kinds] + rng.normal(size=(len(kinds), 6)) + shifts
+    return points, np.repeat(list(names), 360), kinds
 
 
 def _correct(choice: Any, names: str, **options: Any) -> tuple[np.ndarray, Any]:
@@ -37,7 +40,7 @@ def _expect_joined(corrected: np.ndarray, names: str) -> None:
     apart = np.ptp(centres, axis=0).max()
     was = np.ptp([_SHIFTS[name] for name in names])
     expect(apart < was / 2, f"Clusters that were {was:g} apart are still {apart:.2g} apart.")
-    layout = np.abs(centres - centres[:, :1] - CENTRES).max()
+    layout = np.abs(centres - centres[:, :1] - (_CENTRES - _CENTRES[0])).max()
     expect(layout < 1 and np.abs(spreads - 1).max() < 0.4, "It changes the clusters' shapes.")
 
 

@@ -83,6 +83,8 @@ class CorrectionModel(Model):
     """A corrector's map of one batch, and then any `refinement`. The columns `left_alone` stay."""
 
     left_alone: Tensor
+    #: The lows and highs beyond which the refinement takes no point, for it may extrapolate wildly.
+    reach: Tensor
 
     def __init__(
         self, network: Map, refinement: Model | None = None, finish: Finish | None = None
@@ -90,6 +92,7 @@ class CorrectionModel(Model):
         super().__init__(Preconditioner(0), network, None, finish)
         self.refinement = refinement
         self.register_buffer("left_alone", torch.zeros(network.dim, dtype=torch.bool))
+        self.register_buffer("reach", torch.zeros(2, network.dim, dtype=torch.float64))
 
     def assessed(self, x: Tensor, condition: Tensor | None, inverse: bool = False) -> Tensor | None:
         return self.network.counterparts(self._as_learnt(x))
@@ -102,7 +105,8 @@ class CorrectionModel(Model):
     ) -> Tensor:
         moved = _run(self.network, self._as_learnt(x), None)
         if self.refinement is not None:
-            moved = self.refinement(moved)
+            low, high = moved.minimum(self.reach[0]), moved.maximum(self.reach[1])
+            moved = self.refinement(moved).maximum(low).minimum(high)
         return torch.where(self.left_alone, x, moved)
 
     def _as_learnt(self, x: Tensor) -> Tensor:

@@ -225,7 +225,7 @@ def test_populations_with_large_shifts_of_their_own_are_paired():
 
 
 def test_alike_samples_whose_shares_differ_are_weighed_across_shallow_gaps_too(rng):
-    centres = np.array([[0, 0], [2.75, 0], [0, 9], [9, 9]])
+    centres = np.array([[0, 0], [3.1, 0], [0, 9], [9, 9]])
     x, y = (
         centres[rng.choice(4, 6000, p=shares)] + rng.normal(size=(6000, 2))
         for shares in ([0.35, 0.25, 0.1, 0.3], [0.25, 0.35, 0.3, 0.1])

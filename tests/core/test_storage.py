@@ -39,6 +39,15 @@ def test_a_stored_affine_map_gives_its_closed_form():
     assert transport([[1.0, -1.0]]).tolist() == [[7.0, -3.0]]
 
 
+@pytest.mark.filterwarnings("ignore:About")
+@pytest.mark.parametrize("name", ["local-affine", "nearest"])
+def test_a_stored_correction_gives_its_recorded_output(name):
+    folder = VERSION_1.with_name("maps_v2")
+    case = json.loads((folder / "corrections.json").read_text())
+    transport = otmap.load(folder / f"{name}.otmap")
+    np.testing.assert_allclose(transport(case["points"]), case[name], atol=1e-4)
+
+
 def test_every_built_in_map_has_a_stored_example():
     paths = VERSION_1.parent.glob("maps_v*/*.otmap")
     stored = {read_tensors(path, "map")[1]["network"]["name"] for path in paths}

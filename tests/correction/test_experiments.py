@@ -314,3 +314,63 @@ def test_pairwise_takes_gaussians_to_their_barycenter(rng):
     twist, (x, y) = 0.15 * (np.ones((4, 4)) - np.eye(4)), rng.normal(size=(2, 4000, 4))
     (a, b), _ = corrected([x + x @ twist + 1, y - y @ twist - 1], objective="gaussian")
     assert max(rms(a - x), rms(b - y)) < 0.06
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 999))
+def test_a_few_hundred_cells_in_the_plane_show_a_shift_beside_other_shares(seed):
+    rng, centres = np.random.default_rng(seed), np.array([[0, 0], [7, 0], [0, 7]])
+    x, y = (
+        centres[np.repeat(range(3), counts)] + rng.normal(size=(400, 2))
+        for counts in ([240, 80, 80], [80, 200, 120])
+    )
+    assert rms(corrected([x, y + 1], reference=0)[0][1] - y) < 0.35
+
+
+def test_other_shares_of_overlapping_types_are_no_batch_effect():
+    rng, apart = np.random.default_rng(0), np.full(10, 3 / 10**0.5)
+    parts = [
+        rng.normal(size=(2000, 10)) + np.outer(rng.random(2000) < p, apart) for p in (0.1, 0.6)
+    ]
+    assert rms(np.subtract(corrected(parts)[0], parts)) < 0.1
+
+
+def test_a_rarely_expressed_column_throws_no_cell(rng):
+    values = rng.poisson(
+        np.geomspace(0.002, 5, 40) * rng.uniform(0.2, 2, (6, 40))[np.arange(1800) % 6]
+    )
+    batch = rng.random(1800) < np.where(np.arange(1800) % 2, 0.8, 0.2)
+    assert np.abs(otmap.correct(values, batch, True) - values).max() < 3
+
+
+def test_later_batches_find_their_covariates_by_name(sites, rng):
+    sites = sites.assign(dose=rng.normal(size=len(sites)))
+    first = sites[sites.site == 0].assign(site=lambda frame: frame.index % 4 + 10)
+    maps = otmap.correct(first, "site", 10, covariates=["age", "dose"], return_map=True)[1]
+    late = sites[sites.site == 1]
+    assert otmap.correct(late, known=maps, covariates=["dose", "age"]).equals(
+        otmap.correct(late, known=maps)
+    )
+    with pytest.raises(otmap.OtmapError, match="keeps age, dose"):
+        otmap.correct(late, known=maps, covariates="age")
+
+
+def test_an_embedding_keeps_the_columns_that_are_ignored(cells):
+    anndata = pytest.importorskip("anndata")
+    frame = pd.concat([cells([300], k, batch=k) for k in (0, 1)], ignore_index=True).rename(
+        index=str
+    )
+    data = anndata.AnnData(
+        obs=frame[["batch"]], obsm={"e": frame[[*ABC, "cell_type"]].assign(note="x")}
+    )
+    found = otmap.correct(data, basis="e", ignore=["note", "cell_type"]).obsm["e_otmap"]
+    assert found.iloc[:, 3:].equals(data.obsm["e"].iloc[:, 3:])
+    assert np.ptp(found.groupby(frame.batch).a.mean()) < 0.1
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("unit", [1e-12, 1e20])
+def test_units_and_a_constant_column_do_not_matter(unit, rng):
+    x, y = rng.normal(size=(2, 300, 3)) * [1, 1, 0] + 0.1
+    (a, b), maps = corrected([unit * x, unit * (y + np.array([1, 0, 0]))], transform="none")
+    assert rms(a.mean(0) - b.mean(0)) < 0.1 * unit and maps.passed

@@ -10,7 +10,8 @@ from otmap import Balance, Balancer, BalanceSettings, Mixture, Population, TwoSa
 from otmap.toolkit import single_threaded_kernels, weighted_order
 from otmap_plugins.mixture.clusters import Clusters
 from otmap_plugins.mixture.components import Components, likelihoods, memberships, monomials
-from otmap_plugins.mixture.fitting import JointMixture, fit_mixture, with_own_shares
+from otmap_plugins.mixture.em import JointMixture, with_own_shares
+from otmap_plugins.mixture.fitting import fit_mixture
 from otmap_plugins.mixture.populations import Populations, have_counterparts
 from otmap_plugins.mixture.sample import Sample
 from otmap_plugins.mixture.view import View

@@ -13,7 +13,7 @@ from otmap_plugins.mixture.clusters import Clusters
 
 #: A network is tried with this many cells for each column, and this much of a mismatch left.
 _PLENTY_PER_COLUMN, _WORTH_TRYING = 200, 0.02
-#: Quantiles are matched if the mixture has left a spike's share this far off.
+#: Quantiles are matched if a spike's share is this far off, before and after the mixture.
 _SPIKE_GAP, _MOST_SPIKED_COLUMNS = 0.05, 64
 _COMPARED_ROWS = 2000
 
@@ -58,7 +58,12 @@ def _objective(refiner: Refiner, name: str) -> str | None:
     clusters = Clusters.of(x, y, np.random.default_rng(experiment.settings.seed))
     if plenty and clusters.are_common and clusters.mismatch(x, y) > _WORTH_TRYING:
         return OBJECTIVE
-    return "quantile" if spiked and _spike_gap(x, y, clusters) > _SPIKE_GAP else None
+    if not spiked:
+        return None
+    # Any move smears a spike a little, so it is the measured cells that must differ in it.
+    measured = replace(refiner, starts={name: None}).request(name, _COMPARED_ROWS, OBJECTIVE)
+    gaps = (_spike_gap(each, y, clusters) for each in (x, measured.source.points))
+    return "quantile" if min(gaps) > _SPIKE_GAP else None
 
 
 def _with_bounds(points: np.ndarray) -> Iterator[tuple[np.ndarray, list[float]]]:

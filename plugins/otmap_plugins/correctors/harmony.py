@@ -30,6 +30,7 @@ class Harmony(Corrector):
             pd.DataFrame({"batch": np.repeat(list(batches), sizes)}),
             "batch",
             theta=self.theta,
+            nclust=int(np.clip(round(len(points) / 30), 2, 100)),  # its default, but never none
             verbose=False,
             random_state=experiment.settings.seed % 2**31,
         )

@@ -9,10 +9,11 @@ import numpy as np
 from otmap import Cells, Correction, Corrector, Experiment, Population
 from otmap_plugins.maps.local_affine import LocalAffine
 from otmap_plugins.mixture.components import FREEDOM
-from otmap_plugins.mixture.fitting import JointMixture, batch_weights, fit_mixture
+from otmap_plugins.mixture.em import JointMixture, batch_weights
+from otmap_plugins.mixture.fitting import fit_mixture
 from otmap_plugins.mixture.moves import Free, Moves, Observed, improved
 from otmap_plugins.mixture.populations import Populations, have_counterparts
-from otmap_plugins.mixture.sample import Sample
+from otmap_plugins.mixture.sample import Sample, powers, tails
 from otmap_plugins.mixture.view import View
 
 #: The cells of each of B batches that the model is fitted on are this many over the root of B.
@@ -27,7 +28,7 @@ class MixtureCorrector(Corrector):
     uses_global_generator = False
 
     def correct(self, experiment: Experiment) -> Correction:
-        return self._joined(experiment, list(experiment.batches))
+        return replace(self._joined(experiment, list(experiment.batches)), method="mixture")
 
     def _joined(self, experiment: Experiment, names: Sequence[str]) -> Correction:
         if len(names) == 1:
@@ -94,7 +95,7 @@ def _column_changes(model: JointMixture, batches: Sequence[Cells]) -> tuple[np.n
     centre = np.mean([cells.points.mean(0) for cells in batches], 0)
     spread = np.sqrt(np.mean([cells.points.var(0) for cells in batches], 0))
     spread[spread <= 1e-9 * np.abs(centre)] = np.inf
-    dim, parts, powers = len(centre), [], np.zeros((2, len(centre)))
+    dim, parts, sums = len(centre), [], []
     for cells, counts, members in zip(batches, model.counts, model.memberships, strict=True):
         joint = np.hstack([(cells.points - centre) / spread, cells.covariates]).astype(np.float32)
         means = members @ joint / counts[:, None]
@@ -102,11 +103,9 @@ def _column_changes(model: JointMixture, batches: Sequence[Cells]) -> tuple[np.n
         products = (members[:, None] * joint[:, dim:].T) @ joint
         products = products - (counts[:, None] * means[:, dim:])[:, :, None] * means[:, None]
         parts.append((counts, means, scatter, products))
-        squares = np.square(joint[:, :dim] - joint[:, :dim].mean(0))
-        powers += squares.sum(0), np.square(squares).sum(0)
-    kurtosis = model.counts.sum() * powers[1] / (powers[0] ** 2 + 1e-9)
+        sums.append(powers(joint[:, :dim]))
     seen = Observed.adjusted(*map(np.array, zip(*parts, strict=True)))
-    seen = replace(seen, tails=np.maximum((kurtosis - 1) / 2, 1))
+    seen = replace(seen, tails=tails(sums))
     moves = Moves.started(np.ones(len(batches)), np.zeros((len(batches), dim)))
     for _ in range(_COLUMN_STEPS):
         moves = improved(moves, seen, batch_weights(model.samples), Free(local_offsets=False))

@@ -25,7 +25,7 @@ _MOST_LINEAR_COLUMNS = 256
 class Refiner:
     experiment: Experiment
     #: The maps that a refinement follows, and those whose images of the batches are its target.
-    starts: Mapping[str, Map]
+    starts: Mapping[str, Map | None]
     goals: Mapping[str, Map]
 
     def fit(self, objectives: Mapping[str, str]) -> dict:

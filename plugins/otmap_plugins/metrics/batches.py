@@ -10,15 +10,19 @@ from scipy.spatial.distance import pdist
 
 from otmap import Case, Evidence, Flag, Measurement, Metric
 from otmap_plugins.mixture.clusters import Clusters
-from otmap_plugins.mixture.populations import count_populations, is_near
-from otmap_plugins.mixture.view import principal_axes
+from otmap_plugins.mixture.fitting import fit_mixture
+from otmap_plugins.mixture.populations import Populations, is_near
+from otmap_plugins.mixture.sample import Sample
+from otmap_plugins.mixture.view import View, principal_axes
 
 #: A move of so many radii of a cluster is a guess if under this share of each side is matched.
 _LONG_MOVE, _MOSTLY_MATCHED = 2.0, 0.9
+#: A move of over a tenth of a spread follows an axis if that has this share of its square.
+_SLIGHT, _ALIGNED, _ENOUGH_COLUMNS = 0.1, 0.75, 6
 _PAIRED_ROWS, _AXES, _STRETCH = 300, 5, 2.0
 _VOUCH = (
-    "If they do hold the same kinds of cells, say so with --labels, --control or --balanced "
-    "(unbalanced=False)."
+    "If they do hold the same kinds of cells, say so with --labels, --covariates or --control. "
+    "Only if they hold them in the same shares too, --balanced (unbalanced=False) will do."
 )
 
 _clusters: WeakKeyDictionary[Case, Clusters] = WeakKeyDictionary()
@@ -63,8 +67,13 @@ def _doubt(case: Case, clusters: Clusters, same_material: bool) -> str:
             "These cells were moved far, and both they and the others have populations without a "
             "counterpart, so it is a guess which belongs with which."
         )
+    if any(_follows_the_main_axis((after - before).mean(0), x) for x in (before, case.target)):
+        return (
+            "These cells were moved almost only along the cells' main axis of variation, as other "
+            "shares of overlapping types would move them too."
+        )
     weights = np.ones(len(before))
-    if not is_near((before, weights), (after, weights)) and count_populations(after) == 1:
+    if not is_near((before, weights), (after, weights)) and _count_populations(after) == 1:
         return (
             "Only one population is shared, and it was moved further than its own width. These "
             "may be two different cell types."
@@ -72,11 +81,28 @@ def _doubt(case: Case, clusters: Clusters, same_material: bool) -> str:
     return ""
 
 
+def _count_populations(points: np.ndarray) -> int:
+    z = View.of([points])(points)
+    halves = [Sample(half, np.full(len(half), -1), half[:, :0]) for half in np.array_split(z, 2)]
+    return Populations.of(fit_mixture(halves, 0)).belongs.shape[1]
+
+
+def _follows_the_main_axis(move: np.ndarray, points: np.ndarray) -> bool:
+    """With standardised columns. A batch effect has no reason to, given enough other directions."""
+    varies = points.std(0) > 1e-9 * np.abs(points).max(0)
+    if varies.sum() < _ENOUGH_COLUMNS or len(points) < 2 * _ENOUGH_COLUMNS:
+        return False
+    spread = points[:, varies].std(0)
+    move = move[varies] / spread
+    axis = principal_axes((points - points.mean(0))[:, varies] / spread, 1)[:, 0]
+    return bool(np.mean(move**2) > _SLIGHT**2 and (axis @ move) ** 2 > _ALIGNED * move @ move)
+
+
 class LocalMatch(Metric):
     """The energy distance within clusters, over their radius. Shares may differ as they will.
 
     A shift of s standard deviations in every column gives about 0.7 s^2. It is flagged when it is
-    above `tolerance` by more than chance, or above a tenth of that and not even halved by the map.
+    above `tolerance` by more than chance, or above 40% of that and not even halved by the map.
     """
 
     def __init__(self, tolerance: float = 0.1) -> None:
@@ -85,7 +111,9 @@ class LocalMatch(Metric):
     def measure(self, evidence: Evidence) -> Measurement:
         by_condition, radius = [], 0.0
         for case in evidence.cases:
-            clusters = clusters_of(case, evidence)
+            clusters, whole = clusters_of(case, evidence), case.whole
+            if case.source is whole.source and case.target is whole.target and _is_labelled(case):
+                clusters = clusters.split_by(whole.source_labels, whole.target_labels)
             distance, noise = clusters.energy_distance(case.mapped, case.target)
             by_condition.append(
                 {
@@ -99,7 +127,7 @@ class LocalMatch(Metric):
             radius += clusters.radius / len(evidence.cases)
         mean = {name: float(np.mean([f[name] for f in by_condition])) for name in by_condition[0]}
         beyond_chance, flag = mean["energy_distance"] - mean["noise_floor"], None
-        tolerated = np.clip(mean["identity"] / 2, *(self.tolerance * radius * np.array([0.1, 1])))
+        tolerated = np.clip(mean["identity"] / 2, *(self.tolerance * radius * np.array([0.4, 1])))
         if beyond_chance > tolerated + 1e-12:
             finding = "Within clusters, these cells can still be told from the others."
             flag = Flag("mismatch", finding, _advice(evidence))
@@ -113,9 +141,16 @@ def _advice(evidence: Evidence) -> str:
     skewed = np.mean(centred**3, 0) > 3 * np.mean(centred**2, 0) ** 1.5
     if remedies.transform and skewed.mean() >= 0.25 and target.shape[1] < 100:
         return "The values have long tails: try --transform arcsinh."
-    if remedies.network and len(evidence.source) >= 300:
-        return "Try --corrector pairwise, or name the cell types with --labels."
-    return "Name the cell types with --labels."
+    if not _is_labelled(evidence.cases[0]):
+        return "Name the cell types with --labels."
+    can_refine = remedies.network and len(evidence.source) >= 300
+    return "Try --corrector pairwise." if can_refine else "Check that batch for a fault of its own."
+
+
+def _is_labelled(case: Case) -> bool:
+    return all(
+        np.mean(each >= 0) > 0.5 for each in (case.whole.source_labels, case.whole.target_labels)
+    )
 
 
 class Structure(Metric):
@@ -147,9 +182,9 @@ def _distorted_pairs(case: Case) -> float:
     x, mapped = (
         each[:_PAIRED_ROWS] - each[:_PAIRED_ROWS].mean(0) for each in (case.source, case.mapped)
     )
-    if not x.any():
+    if not x.std(0).any():
         return 0.0
-    mapped = mapped * np.divide(x.std(0), mapped.std(0), where=mapped.any(0), out=0 * x[0])
+    mapped = mapped * np.divide(x.std(0), mapped.std(0), where=mapped.std(0) > 0, out=0 * x[0])
     axes = principal_axes(x, _AXES)
     before, after = pdist(x @ axes), pdist(mapped @ axes)
     # Between near neighbours, a small change is a large ratio.

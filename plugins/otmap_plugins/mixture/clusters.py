@@ -33,6 +33,12 @@ class Clusters:
         radii = np.bincount(owners, distances) / np.bincount(owners).clip(min=1)
         return cls(owners[: len(x)], owners[len(x) :], radii)
 
+    def split_by(self, own: np.ndarray, theirs: np.ndarray) -> Self:
+        """Each cluster's points of one label become a cluster."""
+        count = max(own.max(), theirs.max()) + 2
+        sides = self.own * count + own + 1, self.theirs * count + theirs + 1
+        return type(self)(*sides, np.repeat(self.radii, count))
+
     @cached_property
     def counts(self) -> np.ndarray:
         sides = self.own, self.theirs

@@ -1,234 +1,110 @@
-"""Fit the mixture by EM, with few components first and then with more."""
+"""Fit the joint mixture in two ways, and keep the one that explains the batches better."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
-from otmap_plugins.mixture.components import (
-    FREEDOM,
-    Components,
-    likelihoods,
-    memberships,
-    moments,
-    monomials,
+from otmap_plugins.mixture.em import (
+    JointMixture,
+    Stage,
+    batch_weights,
+    fit_stages,
+    share_tie,
 )
 from otmap_plugins.mixture.kmeans import kmeans, nearest_centre
-from otmap_plugins.mixture.moves import Free, Moves, Observed, improved
+from otmap_plugins.mixture.moves import Free, Moves
+from otmap_plugins.mixture.populations import Populations
 from otmap_plugins.mixture.registration import registered
 from otmap_plugins.mixture.sample import Sample
 
-#: From coarse to fine: the number of components, of EM steps, and what may move. A coarse component
-#: may hold other populations in each batch, which would pass for a gain.
-_STAGES = (
-    (4, 10, Free(gain=False, local_gains=False)),
-    (12, 10, Free(local_gains=False)),
-    (32, 20, Free()),
+#: A coarse component may hold other populations in each batch, which would pass for a gain.
+_COARSE_TO_FINE = (
+    Stage(4, 10, Free(gain=False, local_gains=False)),
+    Stage(12, 10, Free(local_gains=False)),
+    Stage(32, 20, Free()),
 )
-#: A component needs this many points, and one more for each dimension.
-_LEAST_POINTS = 15
-_SEEDING_ROWS, _SHARE_STEPS = 6000, 20
-#: The steps of the random walk between overlapping components that ties the shares.
-_TIE_STEPS = 4
-#: Every covariance gets this share of the pooled variances, so that no component is a spike.
-_FLOOR = 0.1
-
-
-@dataclass(frozen=True)
-class JointMixture:
-    samples: Sequence[Sample]
-    #: Where the batches meet.
-    components: Components
-    #: The label that each component belongs to, or -1.
-    owners: np.ndarray
-    moves: Moves
-    #: For each batch, the components' prior shares (B, K), and its points' memberships (K, n).
-    shares: np.ndarray
-    memberships: Sequence[np.ndarray]
-
-    @cached_property
-    def counts(self) -> np.ndarray:
-        return np.array([each.sum(1) for each in self.memberships], float) + 1e-9
-
-    def changes(self, batch: int) -> tuple[np.ndarray, np.ndarray]:
-        """The batch's gains and offsets for each component, over the covariates too."""
-        gains, offsets = np.ones(self.components.means.shape), np.zeros(self.components.means.shape)
-        dim = self.samples[batch].dim
-        gains[:, :dim], offsets[:, :dim] = self.moves.gains[batch], self.moves.offsets[batch]
-        return gains, offsets
-
-    def moved(self, batch: int) -> np.ndarray:
-        (gains, offsets), weights = self.changes(batch), self.memberships[batch].T
-        return weights @ gains * self.samples[batch].joint + weights @ offsets
-
-
-def batch_weights(samples: Sequence[Sample]) -> np.ndarray:
-    """Batches count alike toward where they meet, except those whose own place is uncertain."""
-    sizes = np.array([len(sample) for sample in samples])
-    return sizes / (sizes + 100)
+_FROM_REST = Stage(24, 12, Free(), tie_steps=0)
+#: A random walk of so many steps between overlapping components covers a population.
+_POPULATION_STEPS = 16
+#: The fit from rest is kept if every batch overlaps the others this much, and it moves the points
+#: by under this share of what the other fit does.
+_LEAST_OVERLAP, _MUCH_SHORTER = 0.3, 0.25
+_CLUSTERS, _POINTS_A_CLUSTER, _CLUSTERED_ROWS = 10, 40, 3000
+#: A move of this size is nothing, in coordinates of unit variance.
+_NEGLIGIBLE = 0.01
 
 
 def fit_mixture(samples: Sequence[Sample], seed: int) -> JointMixture:
-    """Each stage starts its components afresh, from the points as the stage before moved them."""
-    rng = np.random.default_rng(seed)
-    moves = Moves.started(*registered(samples, rng)).centred(batch_weights(samples))
-    moved = [
-        np.hstack([gain * sample.points + offset, sample.covariates])
-        for sample, gain, offset in zip(samples, moves.gains, moves.offsets, strict=True)
-    ]
-    most = max(1, sum(map(len, samples)) // (_LEAST_POINTS + samples[0].dim))
-    for count, steps, free in _STAGES:
-        model = _seeded(samples, moved, moves, min(count, most), rng)
-        for _ in range(steps):
-            model = _step(model, free)
-        moves, moved = model.moves, [model.moved(b) for b in range(len(samples))]
+    """Fit from coarse to fine, and keep that fit unless the shares alone explain the batches.
+
+    Tied shares join populations across large shifts. They also take a change of shares between
+    overlapping populations for a shift, which a second fit from rest, with free shares, does not.
+    """
+    rng, count = np.random.default_rng(seed), len(samples)
+    model = fit_stages(samples, Moves.started(*registered(samples, rng)), _COARSE_TO_FINE, rng)
+    if samples[0].covariates.size or _move_size(model) < _NEGLIGIBLE:
+        return model
+    if _is_mostly_global(model) and _leaves_populations_alike(Populations.of(model), rng):
+        return model
+    at_rest = Moves.started(np.ones(count), np.zeros((count, samples[0].dim)))
+    cautious = fit_stages(samples, at_rest, [_FROM_REST._replace(narrowest=_noise(model))], rng)
+    own, others = cautious.counts, cautious.counts.sum(0) - cautious.counts
+    overlap = np.sqrt(own * others.clip(min=0)).sum(1) / np.sqrt(own.sum(1) * others.sum(1))
+    # A few points overlap little with anything.
+    overlap /= batch_weights(samples) ** 0.5
+    if overlap.min() > _LEAST_OVERLAP and _move_size(cautious) < _MUCH_SHORTER * _move_size(model):
+        return cautious
     return model
 
 
-def with_own_shares(model: JointMixture) -> JointMixture:
-    """The same components and moves, with each batch's shares no longer tied to the others'."""
-    shares, found = model.shares.copy(), []
-    for b, sample in enumerate(model.samples):
-        likelihood = _likelihood(model, b)[0]
-        shares[b] = model.counts[b] / len(sample) + 1e-4
-        for _ in range(_SHARE_STEPS):
-            shares[b] = memberships(likelihood, shares[b]).mean(1)
-        found.append(memberships(likelihood, shares[b]))
-    return replace(model, shares=shares, memberships=found)
+def _globally_moved(model: JointMixture) -> list[np.ndarray]:
+    gains, offsets = np.exp(model.moves.log_gain), model.moves.offset
+    return [g * s.points + o for g, s, o in zip(gains, model.samples, offsets, strict=True)]
 
 
-def _likelihood(model: JointMixture, batch: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of each point under each component, and the squared distances that it rests on."""
-    sample, (gains, offsets) = model.samples[batch], model.changes(batch)
-    own = model.components.before(gains, offsets + gains * sample.centre)
-    distances = own.squared_distances(sample.terms)
-    densities = own.log_densities(distances)
-    if sample.labels.max() >= 0:
-        densities[(sample.labels >= 0) & (sample.labels != model.owners[:, None])] = -np.inf
-    return likelihoods(densities), distances
+def _is_mostly_global(model: JointMixture) -> bool:
+    moved, size = _globally_moved(model), _move_size(model)
+    squares = [np.square(model.moved(b) - x).mean() for b, x in enumerate(moved)]
+    local = np.average(squares, weights=batch_weights(model.samples)) ** 0.5
+    return bool(local < _MUCH_SHORTER * size)
 
 
-def _seeded(
-    samples: Sequence[Sample],
-    moved: Sequence[np.ndarray],
-    moves: Moves,
-    count: int,
-    rng: np.random.Generator,
-) -> JointMixture:
-    """Components from k-means on the moved points, with the moves that their points have had."""
-    points, labels = np.vstack(moved), np.concatenate([sample.labels for sample in samples])
-    some = rng.permutation(len(points))[:_SEEDING_ROWS]
-    clusters = nearest_centre(points, kmeans(points[some], count, rng))
-    members, owners = _split_by_label(clusters, labels, _LEAST_POINTS + samples[0].dim)
-    parts = np.split(members, np.cumsum([len(sample) for sample in samples])[:-1], axis=1)
-    sums = np.array([part @ s.terms.T for part, s in zip(parts, samples, strict=True)], float)
-    counts, means, scatter = _moments(sums, samples)
-    dim = samples[0].dim
-    arrived = np.array([part @ each[:, :dim] for part, each in zip(parts, moved, strict=True)])
-    usual = np.exp(moves.log_gain) * means[..., :dim] + moves.offset
-    local = (arrived - counts[..., None] * usual) / (counts[..., None] + 1)
-    moves = replace(moves, local_log_gains=0 * local, local_offsets=local)
-    components = _components(counts, counts, means, scatter, moves)
-    shares = (counts + counts.sum(0) / counts.sum()) / (counts.sum(1, keepdims=True) + 1)
-    return JointMixture(samples, components, owners, moves, shares, parts)
+def _leaves_populations_alike(populations: Populations, rng: np.random.Generator) -> bool:
+    """Whether the global changes alone leave no difference between batches within populations.
 
-
-def _split_by_label(
-    clusters: np.ndarray, labels: np.ndarray, least: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first members of each component, and its label.
-
-    A label gets a component in the cluster where it is commonest, and wherever it has `least`
-    points. The clusters in which no label gets one are components without a label.
+    That is the simplest explanation, though a shifted cloud may also be two types in other shares.
+    It is a chi-square test of the counts in k-means clusters.
     """
-    table = np.zeros((clusters.max() + 1, labels.max() + 2))
-    np.add.at(table, (clusters, labels), 1)
-    kept = (table >= least) | ((table == table.max(0)) & (table > 0))
-    kept[:, -1] = (table[:, -1] > 0) & ~kept[:, :-1].any(1)
-    places, owners = np.nonzero(kept)
-    owners[owners == table.shape[1] - 1] = -1
-    return ((clusters == places[:, None]) & (labels == owners[:, None])).astype("f4"), owners
-
-
-def _step(model: JointMixture, free: Free) -> JointMixture:
-    samples, dim = model.samples, model.samples[0].dim
-    model, sums = _expected(model)
-    counts = model.counts
-    weights, means, scatter = _moments(sums, samples)
-    variances = np.einsum("bkjj->bkj", scatter)[..., :dim]
-    seen = Observed.adjusted(weights, means, variances, scatter[:, :, dim:])
-    moves = improved(model.moves, seen, batch_weights(samples), free)
-    return replace(
-        model, moves=moves, components=_components(counts, weights, means, scatter, moves)
+    model, batches = populations.model, _globally_moved(populations.model)
+    some = rng.permutation(np.vstack(batches))[:_CLUSTERED_ROWS]
+    most = _CLUSTERS + 2 * populations.belongs.shape[1]
+    centres = kmeans(some, int(np.clip(len(some) // _POINTS_A_CLUSTER, 2, most)), rng)
+    counts = np.zeros((len(batches), populations.belongs.shape[1], len(centres)))
+    for own, x, members in zip(counts, batches, model.memberships, strict=True):
+        np.add.at(own, ((populations.belongs.T @ members).argmax(0), nearest_centre(x, centres)), 1)
+    by_batch, by_cluster = counts.sum(2, keepdims=True), counts.sum(0)
+    expected = by_batch * by_cluster / by_batch.sum(0).clip(min=1)
+    chi_square = (np.square(counts - expected) / (expected + 1e-9)).sum()
+    freedom = ((by_batch[..., 0] > 0).sum(0) - 1).clip(min=0) @ ((by_cluster > 0).sum(1) - 1).clip(
+        min=0
     )
+    return bool(chi_square <= chdtri(max(1, freedom), 0.01))
 
 
-def overlaps(model: JointMixture) -> np.ndarray:
-    """For each two components, the points that they share, as a sum of products of memberships."""
-    return np.sum([each @ each.T for each in model.memberships], axis=0, dtype=float)
+def _noise(model: JointMixture) -> np.ndarray:
+    """The variances of a population in its thinnest direction, which no change of shares explains.
 
-
-def _tie(model: JointMixture) -> np.ndarray:
-    """A transport plan that spreads each component's mass over those that overlap with it.
-
-    A batch's surplus in a component stays if no neighbour lacks as much, so whole populations may
-    differ in share. Within one it is evened out, which leaves it to the moves to explain.
+    Narrower components with free shares could imitate any small shift.
     """
-    shared = overlaps(model) + 1e-9 * np.eye(len(model.owners))
-    return np.linalg.matrix_power(shared / shared.sum(1, keepdims=True), _TIE_STEPS)
+    means, tie = model.components.means, share_tie(model, _POPULATION_STEPS)
+    shares, centres = model.counts.sum(0) / model.counts.sum(), tie @ means
+    within = np.tensordot(shares, model.components.covariances, 1)
+    within += means.T * shares @ means - centres.T * shares @ centres
+    variances = np.diag(within)
+    return variances * np.linalg.eigvalsh(within / np.sqrt(np.outer(variances, variances)))[0]
 
 
-def _expected(model: JointMixture) -> tuple[JointMixture, np.ndarray]:
-    """The E step: new shares and memberships, and each batch's weighted sums of monomials."""
-    common, tie = model.counts.sum(0) / model.counts.sum(), _tie(model)
-    shares, found, sums = model.shares.copy(), [], []
-    for b, sample in enumerate(model.samples):
-        likelihood, distances = _likelihood(model, b)
-        usual = tie @ (_shares_by_covariates(model, sample, common) / common + 1 / len(sample))
-        for _ in range(2):
-            prior = (shares[b] + 1e-9).astype("f4")
-            counts = prior * (likelihood @ (1 / (prior @ likelihood)))
-            shares[b] = common * (tie @ (counts / common + 1)) / usual
-            shares[b] /= shares[b].sum()
-        found.append(memberships(likelihood, shares[b]))
-        distances += FREEDOM
-        sums.append((found[-1] / distances) @ sample.terms.T * (FREEDOM + len(sample.centre)))
-    return replace(model, shares=shares, memberships=found), np.array(sums, float)
-
-
-def _shares_by_covariates(model: JointMixture, sample: Sample, common: np.ndarray) -> np.ndarray:
-    """The shares that a batch would have if only its covariates differed from the others'."""
-    if not sample.covariates.shape[1]:
-        return common
-    given = model.components.marginal(slice(sample.dim, None))
-    densities = given.log_densities(given.squared_distances(monomials(sample.covariates)))
-    return memberships(likelihoods(densities), common).mean(1)
-
-
-def _moments(sums: np.ndarray, samples: Sequence[Sample]) -> tuple[np.ndarray, ...]:
-    centres = np.array([sample.centre for sample in samples])
-    weights, means, scatter = moments(sums, centres.shape[1])
-    return weights, means + centres[:, None], scatter
-
-
-def _components(
-    counts: np.ndarray, weights: np.ndarray, means: np.ndarray, scatter: np.ndarray, moves: Moves
-) -> Components:
-    """The M step for the components. Each covariance leans toward the shape of the pooled one."""
-    dim, total = means.shape[2], counts.sum(0)[:, None, None]
-    padding = (0, 0), (0, 0), (0, dim - moves.gains.shape[2])
-    gains = np.pad(moves.gains, padding, constant_values=1)
-    means, weights = gains * means + np.pad(moves.offsets, padding), weights[..., None]
-    centres = (weights * means).sum(0) / weights.sum(0)
-    apart = ((means - centres) * weights**0.5).swapaxes(0, 1)
-    scatter = np.einsum("bki,bkij,bkj->kij", gains, scatter, gains) + apart.mT @ apart
-    pooled = scatter.sum(0) / total.sum()
-    # A category is constant within most components, so covariates count with their whole variance.
-    diagonal = np.where(np.arange(dim) < moves.gains.shape[2], np.diag(pooled) + 1e-4, 1)
-    size = (np.einsum("kjj,j->k", scatter, 1 / diagonal)[:, None, None] / dim + 1) / (total + 1)
-    strength = 2 * dim
-    lean = dim / (dim + total.sum() / 4)
-    prior = size * ((1 - lean) * pooled + lean * np.diag(diagonal))
-    covariances = (scatter + strength * prior) / (total + strength) + _FLOOR * np.diag(diagonal)
-    return Components.of(centres, covariances)
+def _move_size(model: JointMixture) -> float:
+    squares = [np.square(model.moved(b) - s.joint).mean() for b, s in enumerate(model.samples)]
+    return float(np.average(squares, weights=batch_weights(model.samples))) ** 0.5

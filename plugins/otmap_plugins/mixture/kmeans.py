@@ -13,7 +13,8 @@ def squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
 def kmeans(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Up to `count` centres, started by greedy k-means++. None is without points."""
     middle = points.mean(0)
-    points = (points - middle).astype(np.float32)
+    size = np.abs(points - middle).max() or 1
+    points = ((points - middle) / size).astype(np.float32)
     chosen = [rng.integers(len(points))]
     nearest = squared_distances(points, points[chosen])[:, 0].astype(float)
     while len(chosen) < count and nearest.any():
@@ -27,7 +28,7 @@ def kmeans(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
         owners = nearest_centre(points, centres)
         members = (owners == np.unique(owners)[:, None]).astype(np.float32)
         centres = members @ points / members.sum(1)[:, None]
-    return centres + middle
+    return centres.astype(float) * size + middle
 
 
 def nearest_centre(points: np.ndarray, centres: np.ndarray) -> np.ndarray:

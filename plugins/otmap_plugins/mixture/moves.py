@@ -150,7 +150,9 @@ def _best_moves(seen: Observed, moves: Moves, free: Free) -> Moves:
         if free.local_gains:
             floor = _SPREAD_FLOOR * column
             ratios = np.log((theirs + floor) / (own * np.exp(2 * log_gain) + floor)) / 2
-            local_log_gains = smoothed(ratios, _SPREAD_EVIDENCE * evidence, kernel)
+            local_log_gains = smoothed(
+                ratios / np.sqrt(seen.tails), _SPREAD_EVIDENCE * evidence, kernel
+            )
             local_offsets -= np.exp(log_gain) * np.expm1(local_log_gains) * seen.means
     return Moves(log_gain, offset * column**0.5, local_log_gains, local_offsets)
 
@@ -197,15 +199,13 @@ def _global_log_gain(
         weights = (weights / weights.sum(1, keepdims=True))[:, :, None]
         between = np.square(means - (weights * means).sum(1, keepdims=True))
         spreads.append((weights * (between + variances)).sum(1))
-        wobble = (
-            weights**2 / evidence[:, :, None] * variances * (between + seen.tails * variances / 2)
-        )
+        wobble = weights**2 / evidence[:, :, None] * variances * (between + variances / 2)
         noise.append(wobble.sum(1) / spreads[-1] ** 2)
     own, theirs, whole = spreads
     unmatched = _UNMATCHED_WEIGHT * (whole - own).clip(min=0)
-    return shrunk(np.log((theirs + unmatched) / (own + unmatched)) / 2, 2 / (noise[0] + noise[1]))[
-        :, None
-    ]
+    return shrunk(
+        np.log((theirs + unmatched) / (own + unmatched)) / 2, 2 / seen.tails / (noise[0] + noise[1])
+    )[:, None]
 
 
 def _kernel(centres: np.ndarray, counts: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -7,10 +7,8 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtri
 
-from otmap_plugins.mixture.fitting import JointMixture, fit_mixture, overlaps
+from otmap_plugins.mixture.em import JointMixture, overlaps
 from otmap_plugins.mixture.kmeans import squared_distances
-from otmap_plugins.mixture.sample import Sample
-from otmap_plugins.mixture.view import View
 
 #: Two sets are one population if this share of the smaller's points could be the other's. Two
 #: normal distributions share as much when they are 3.5 standard deviations apart.
@@ -106,12 +104,6 @@ def _neighbourhood_overlaps(model: JointMixture) -> np.ndarray:
         around += members[:, nearest]
     found = (members @ around.T + around @ members.T).astype(float) / (2 * _NEIGHBOURS * share)
     return found + 1e-3 * overlaps(model)
-
-
-def count_populations(points: np.ndarray) -> int:
-    z = View.of([points])(points)
-    halves = [Sample(half, np.full(len(half), -1), half[:, :0]) for half in np.array_split(z, 2)]
-    return Populations.of(fit_mixture(halves, 0)).belongs.shape[1]
 
 
 def have_counterparts(own: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -1,11 +1,15 @@
 """One batch as the model sees it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from otmap_plugins.mixture.components import monomials
+
+#: Rare populations give any column tails this heavy, and their components take care of those.
+_USUAL_TAILS = 4
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,24 @@ class Sample:
         return self.joint.mean(0)
 
     @cached_property
+    def powers(self) -> np.ndarray:
+        return powers(self.points)
+
+    @cached_property
     def terms(self) -> np.ndarray:
         """The monomials about `centre`, where single precision is enough for them."""
         return monomials(self.joint - self.centre)
+
+
+def powers(points: np.ndarray) -> np.ndarray:
+    """For each column, the sums of the powers 0, 2 and 4 of its deviations."""
+    squares = np.square(points - points.mean(0))
+    return np.array(
+        [np.full(points.shape[1], len(points)), squares.sum(0), np.square(squares).sum(0)]
+    )
+
+
+def tails(batches: Sequence[np.ndarray]) -> np.ndarray:
+    """From the batches' `powers`: how much noisier each column's spread is than a normal one's."""
+    count, second, fourth = np.sum(batches, axis=0)
+    return np.maximum((count * fourth / (second**2 + 1e-30) - 1) / 2 / _USUAL_TAILS, 1)
