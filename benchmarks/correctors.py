@@ -12,7 +12,7 @@ from benchmarks.table import data_folder, table
 
 CORRECTORS = ["auto", "harmony", "combat", "none"]
 RNA = ["interferon", "pancreas", "mixology"]
-#: The model was tuned on seeds below 200.
+#: The model was tuned on seeds below 400.
 SIMULATED_SEEDS = range(1000, 1200)
 
 

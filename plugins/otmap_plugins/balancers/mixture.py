@@ -11,7 +11,7 @@ from otmap.toolkit import single_threaded_kernels, weighted_order
 from otmap_plugins.mixture.clusters import Clusters
 from otmap_plugins.mixture.components import Components, likelihoods, memberships, monomials
 from otmap_plugins.mixture.em import JointMixture, with_own_shares
-from otmap_plugins.mixture.fitting import fit_mixture
+from otmap_plugins.mixture.fitting import fit_mixture, leaves_populations_alike
 from otmap_plugins.mixture.populations import Populations, have_counterparts
 from otmap_plugins.mixture.sample import Sample
 from otmap_plugins.mixture.view import View
@@ -156,8 +156,8 @@ def find_populations(samples: TwoSamples, settings: BalanceSettings) -> SharedPo
         with_own_shares(fit_mixture(sides, settings.seed)), settings.resolution
     )
     # In a single cloud, nothing shows that a change of shape is really one of shares.
-    several = separated.belongs.shape[1] > 1
-    finer = separated.split_by_shares(settings.resolution) if several else separated
+    is_final = separated.belongs.shape[1] == 1 or leaves_populations_alike(separated, rng)
+    finer = separated if is_final else separated.split_by_shares(settings.resolution)
     return SharedPopulations(views, centres, separated, finer)
 
 

@@ -25,7 +25,7 @@ class Stage(NamedTuple):
     steps: int
     free: Free
     #: The steps of the random walk between overlapping components that ties the shares.
-    tie_steps: int = 4
+    tie_steps: int
     #: If given, no component is narrower than a normal distribution with these variances.
     narrowest: np.ndarray | None = None
 
@@ -35,8 +35,9 @@ _LEAST_POINTS = 15
 #: It needs so many more over the dimension: thin slices of a cloud say little about its shift.
 _SLICED_POINTS = 100
 _SEEDING_ROWS, _SHARE_STEPS = 6000, 20
-#: Every covariance gets this share of the pooled variances, so that no component is a spike.
-_FLOOR = 0.1
+#: Every covariance gets this share of the pooled variances, times sqrt(dimension / points), by
+#: which its thin directions are too thin. So no component is a spike.
+_FLOOR = 0.3
 
 
 @dataclass(frozen=True)
@@ -243,7 +244,8 @@ def _components(
     diagonal = np.where(np.arange(dim) < moves.gains.shape[2], np.diag(pooled) + 1e-4, 1)
     size = (np.einsum("kjj,j->k", scatter, 1 / diagonal)[:, None, None] / dim + 1) / (total + 1)
     strength = 2 * dim
+    floor = _FLOOR * (dim / total.mean()) ** 0.5
     lean = dim / (dim + total.sum() / 4)
     prior = size * ((1 - lean) * pooled + lean * np.diag(diagonal))
-    covariances = (scatter + strength * prior) / (total + strength) + _FLOOR * np.diag(diagonal)
+    covariances = (scatter + strength * prior) / (total + strength) + floor * np.diag(diagonal)
     return Components.of(centres, covariances)

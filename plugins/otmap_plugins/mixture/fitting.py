@@ -20,9 +20,9 @@ from otmap_plugins.mixture.sample import Sample
 
 #: A coarse component may hold other populations in each batch, which would pass for a gain.
 _COARSE_TO_FINE = (
-    Stage(4, 10, Free(gain=False, local_gains=False)),
-    Stage(12, 10, Free(local_gains=False)),
-    Stage(32, 20, Free()),
+    Stage(4, 10, Free(gain=False, local_gains=False), tie_steps=4),
+    Stage(12, 10, Free(local_gains=False), tie_steps=2),
+    Stage(32, 20, Free(), tie_steps=3),
 )
 _FROM_REST = Stage(24, 12, Free(), tie_steps=0)
 #: A random walk of so many steps between overlapping components covers a population.
@@ -45,7 +45,7 @@ def fit_mixture(samples: Sequence[Sample], seed: int) -> JointMixture:
     model = fit_stages(samples, Moves.started(*registered(samples, rng)), _COARSE_TO_FINE, rng)
     if samples[0].covariates.size or _move_size(model) < _NEGLIGIBLE:
         return model
-    if _is_mostly_global(model) and _leaves_populations_alike(Populations.of(model), rng):
+    if _is_mostly_global(model) and leaves_populations_alike(Populations.of(model), rng):
         return model
     at_rest = Moves.started(np.ones(count), np.zeros((count, samples[0].dim)))
     cautious = fit_stages(samples, at_rest, [_FROM_REST._replace(narrowest=_noise(model))], rng)
@@ -70,7 +70,7 @@ def _is_mostly_global(model: JointMixture) -> bool:
     return bool(local < _MUCH_SHORTER * size)
 
 
-def _leaves_populations_alike(populations: Populations, rng: np.random.Generator) -> bool:
+def leaves_populations_alike(populations: Populations, rng: np.random.Generator) -> bool:
     """Whether the global changes alone leave no difference between batches within populations.
 
     That is the simplest explanation, though a shifted cloud may also be two types in other shares.

@@ -15,6 +15,8 @@ from otmap_plugins.mixture.kmeans import squared_distances
 _OVERLAP = 0.06
 #: A difference in the log ratio of two samples' shares that makes an overlap count half.
 _UNEVEN = 0.4
+#: So many times a count's own variance is put down to chance, since EM chose the sets.
+_CHANCE = 4
 _GRAPH_ROWS, _NEIGHBOURS = 2500, 4
 #: Fewer points are no counterpart. Nor is a smaller ratio of shares: a neighbour's tail has that.
 _LEAST_POINTS, _LEAST_RATIO = 5, 0.04
@@ -75,7 +77,7 @@ def _joined(
         score = np.triu(between / np.minimum.outer(sizes, sizes), 1)
         if by_shares:
             ratio, noise = np.subtract(*np.log(counts + 2)), (1 / (counts + 2)).sum(0)
-            step = np.subtract.outer(ratio, ratio) ** 2 - 2 * np.add.outer(noise, noise)
+            step = np.subtract.outer(ratio, ratio) ** 2 - _CHANCE * np.add.outer(noise, noise)
             score /= 1 + step.clip(min=0) / _UNEVEN**2
         # A set of a few points is no population: it joins the one that it overlaps most.
         few, labelled = counts.sum(0) < _LEAST_POINTS, (owners >= 0) @ belongs > 0
