@@ -26,6 +26,8 @@ class Stage(NamedTuple):
     free: Free
     #: The steps of the random walk between overlapping components that ties the shares.
     tie_steps: int
+    #: Whether a component may hold several populations, and each batch other ones.
+    is_coarse: bool = False
     #: If given, no component is narrower than a normal distribution with these variances.
     narrowest: np.ndarray | None = None
 
@@ -35,6 +37,8 @@ _LEAST_POINTS = 15
 #: It needs so many more over the dimension: thin slices of a cloud say little about its shift.
 _SLICED_POINTS = 100
 _SEEDING_ROWS, _SHARE_STEPS = 6000, 20
+#: An axis is long at this multiple of the median axis's variance.
+_LONG = 10
 #: Every covariance gets this share of the pooled variances, times sqrt(dimension / points), by
 #: which its thin directions are too thin. So no component is a spike.
 _FLOOR = 0.3
@@ -165,10 +169,24 @@ def _step(model: JointMixture, stage: Stage) -> JointMixture:
     weights, means, scatter = _moments(sums, samples)
     seen = _observed(samples, weights, means, scatter)
     moves = improved(model.moves, seen, batch_weights(samples), stage.free)
+    if stage.is_coarse:
+        moves = _across_long_axes(moves, scatter.sum(0)[:, : samples[0].dim, : samples[0].dim])
     components = _components(counts, weights, means, scatter, moves)
     if stage.narrowest is not None:
         components = components.no_narrower_than(stage.narrowest)
     return replace(model, moves=moves, components=components)
+
+
+def _across_long_axes(moves: Moves, scatter: np.ndarray) -> Moves:
+    """Without the local moves along axes on which a component is long within the batches.
+
+    Such an axis leads from one population to another, so a difference along it is one of shares.
+    """
+    lengths, axes = np.linalg.eigh(scatter)
+    usual = np.median(lengths, 1, keepdims=True) + 1e-9
+    kept = np.exp(-(np.minimum(lengths / usual / _LONG, 5) ** 2))
+    local = np.einsum("bki,kij->bkj", moves.local_offsets, axes * kept[:, None] @ axes.mT)
+    return replace(moves, local_offsets=local)
 
 
 def overlaps(model: JointMixture) -> np.ndarray:

@@ -20,7 +20,7 @@ from otmap_plugins.mixture.sample import Sample
 
 #: A coarse component may hold other populations in each batch, which would pass for a gain.
 _COARSE_TO_FINE = (
-    Stage(4, 10, Free(gain=False, local_gains=False), tie_steps=4),
+    Stage(4, 10, Free(gain=False, local_gains=False), tie_steps=4, is_coarse=True),
     Stage(12, 10, Free(local_gains=False), tie_steps=2),
     Stage(32, 20, Free(), tie_steps=3),
 )
