@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
+from scipy.sparse.csgraph import connected_components
 
 from otmap.correction.experiment import LoadedExperiment
 from otmap.evaluation.diagnosis import MIN_ROWS, Examination
@@ -11,6 +12,7 @@ from otmap.evaluation.optimality import monge_gap, twist
 from otmap.interfaces.balancer import BalanceSettings, TwoSamples
 from otmap.interfaces.corrector import Cells
 from otmap.interfaces.metric import Case, Evidence, Flag, Measurement
+from otmap.io.tables.table import listed
 from otmap.registry import create
 from otmap.samples.covariates import comparable_rows
 from otmap.transport.diagnosis import Diagnosis
@@ -23,6 +25,8 @@ _METRICS = ("common-ground", "local-match", "structure", "label-agreement")
 _ROWS, _GAP_ROWS, _TWIST_ROWS = 1000, 128, 16
 #: What counts as distortion: a factor in a column's spread, and a rise in the share of its ties.
 _RESCALED, _PILED_UP = 2.0, 0.05
+#: Two batches touch if one's cells have this part of their due share of neighbours in the other.
+_TOUCHING, _GRAPH_ROWS, _NEIGHBOURS = 0.1, 2000, 10
 
 
 def diagnose_batches(experiment: LoadedExperiment, maps: Maps) -> dict[str, Diagnosis]:
@@ -32,6 +36,7 @@ def diagnose_batches(experiment: LoadedExperiment, maps: Maps) -> dict[str, Diag
     shared_harm = {}
     if flag := _distortion(experiment, before, after):
         shared_harm["distortion"] = Measurement(1.0, flag)
+    islands = _islands(after)
     found, rows = {}, 2 * _ROWS // (len(before) - 1)
     for name, transport in maps.items():
         others = Cells.joined([cells[:rows] for other, cells in after.items() if other != name])
@@ -41,6 +46,8 @@ def diagnose_batches(experiment: LoadedExperiment, maps: Maps) -> dict[str, Diag
             evidence = _evidence(experiment, transport, *sides)
             measured = {metric: create("metric", metric).measure(evidence) for metric in _METRICS}
             standard = shared_harm | {key: each for key, each in measured.items() if each}
+            if name in islands:
+                standard["islands"] = Measurement(1.0, islands[name])
             standard["optimality"] = _optimality(evidence.cases[0])
             found[name] = Examination(evidence, standard).diagnosis(experiment.settings.metrics)
     return found
@@ -81,6 +88,28 @@ def _optimality(case: Case) -> Measurement:
     gap = monge_gap(case.source[:_GAP_ROWS], case.mapped[:_GAP_ROWS])
     figures = {"monge_gap": gap, "twist": twist(case.move, case.source[:_TWIST_ROWS])}
     return Measurement(gap, figures=figures)
+
+
+def _islands(batches: Mapping[str, Cells]) -> dict[str, Flag]:
+    """Groups of batches can each mix within themselves, and yet not with each other."""
+    batches = {name: cells for name, cells in batches.items() if len(cells) >= MIN_ROWS}
+    if len(batches) < 4:  # a batch that is alone fails its own checks
+        return {}
+    parts = [c.points[: max(MIN_ROWS, _GRAPH_ROWS // len(batches))] for c in batches.values()]
+    points, sizes = torch.from_numpy(np.vstack(parts)), np.array([*map(len, parts)])
+    points, owners = points - points.mean(0), np.repeat(np.arange(len(parts)), sizes)
+    nearest = torch.cdist(points, points).topk(_NEIGHBOURS, largest=False).indices.numpy()
+    links = np.zeros((len(parts), len(parts)))
+    np.add.at(links, (owners[:, None], owners[nearest]), 1)
+    due = _NEIGHBOURS * np.outer(sizes, sizes) / sizes.sum()
+    groups = connected_components(links > _TOUCHING * due, directed=False)[1]
+    names, counts, found = np.array(list(batches)), np.bincount(groups), {}
+    for group in np.flatnonzero(counts > 1) if (counts > 1).sum() > 1 else ():
+        members = names[groups == group].tolist()
+        finding = f"The batches {listed(members, 4)} mix with each other, but not with the rest."
+        advice = "Name the cell types with --labels, or try another --seed."
+        found |= dict.fromkeys(members, Flag("unshared", finding, advice))
+    return found
 
 
 def _distortion(experiment: LoadedExperiment, *stages: Mapping[str, Cells]) -> Flag | None:

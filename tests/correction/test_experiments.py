@@ -374,3 +374,9 @@ def test_units_and_a_constant_column_do_not_matter(unit, rng):
     x, y = rng.normal(size=(2, 300, 3)) * [1, 1, 0] + 0.1
     (a, b), maps = corrected([unit * x, unit * (y + np.array([1, 0, 0]))], transform="none")
     assert rms(a.mean(0) - b.mean(0)) < 0.1 * unit and maps.passed
+
+
+def test_two_groups_of_batches_that_stay_apart_are_not_called_good(rng):
+    parts = rng.normal(size=(4, 300, 20)) + np.repeat(4 * rng.normal(size=(2, 1, 20)), 2, axis=0)
+    with pytest.warns(otmap.OtmapWarning, match="0, 1 mix with each other, but not with the rest"):
+        assert not corrected(parts)[1].passed

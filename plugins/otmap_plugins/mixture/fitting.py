@@ -5,13 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from otmap_plugins.mixture.em import (
-    JointMixture,
-    Stage,
-    batch_weights,
-    fit_stages,
-    share_tie,
-)
+from otmap_plugins.mixture.em import JointMixture, Stage, batch_weights, fit_stages, share_tie
 from otmap_plugins.mixture.kmeans import kmeans, nearest_centre
 from otmap_plugins.mixture.moves import Free, Moves
 from otmap_plugins.mixture.populations import Populations
@@ -86,9 +80,8 @@ def leaves_populations_alike(populations: Populations, rng: np.random.Generator)
     by_batch, by_cluster = counts.sum(2, keepdims=True), counts.sum(0)
     expected = by_batch * by_cluster / by_batch.sum(0).clip(min=1)
     chi_square = (np.square(counts - expected) / (expected + 1e-9)).sum()
-    freedom = ((by_batch[..., 0] > 0).sum(0) - 1).clip(min=0) @ ((by_cluster > 0).sum(1) - 1).clip(
-        min=0
-    )
+    rows, columns = (by_batch[..., 0] > 0).sum(0), (by_cluster > 0).sum(1)
+    freedom = (rows - 1).clip(min=0) @ (columns - 1).clip(min=0)
     return bool(chi_square <= chdtri(max(1, freedom), 0.01))
 
 

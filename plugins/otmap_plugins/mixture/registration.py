@@ -13,7 +13,9 @@ from otmap_plugins.mixture.kmeans import kmeans, nearest_centre, squared_distanc
 from otmap_plugins.mixture.sample import Sample
 
 _ROWS, _CENTRES, _POOLED_CENTRES = 2000, 24, 120
-_STARTS, _STEPS = 40, 8
+_STARTS, _STEPS = 30, 8
+#: Later batches follow an earlier one's wrong shift, so the whole search is made again.
+_ATTEMPTS = 2
 #: A centre's weight is divided by this power of the density around it.
 _EVENING = 0.75
 #: Batches whose clusters differ in width by this factor are also tried at one width.
@@ -38,8 +40,13 @@ def registered(
 
     A batch with wider clusters may be in other units, or just be noisier. So both are tried.
     """
-    sketches = [_sketch(sample, rng) for sample in samples]
-    shifts, fit = _shifts(samples, sketches, rng)
+    attempts = []
+    for _ in range(_ATTEMPTS):
+        sketches = [_sketch(sample, rng) for sample in samples]
+        shifts, fit = _shifts(samples, sketches, rng)
+        length = np.square(shifts - shifts.mean(0)).sum(1).mean() / _width(sketches)
+        attempts.append((np.log(fit + 1e-300) - _RELUCTANCE * np.log1p(length), shifts, fit))
+    _, shifts, fit = max(attempts, key=lambda attempt: attempt[0])
     widths = np.array([np.log(each.within + 1e-9) / 2 for each in sketches])
     known = np.array([len(each.centres) == _CENTRES for each in sketches])
     scales = np.exp(known * (np.average(widths, weights=known + 1e-9) - widths))
@@ -60,7 +67,7 @@ def _shifts(
 ) -> tuple[np.ndarray, float]:
     """The shifts, and their mean correlation. Largest first, each batch joins those before it."""
     dim, sizes = samples[0].dim, [each.counts.sum() for each in sketches]
-    width = np.average([0.5 * s.within + 0.15 * s.total for s in sketches], weights=sizes) + 1e-9
+    width = _width(sketches)
     shifts, fits = np.zeros((len(samples), sketches[0].centres.shape[1])), {}
     order = np.argsort([-len(sample) for sample in samples], kind="stable").tolist()
     joining = [(b, order[:place]) for place, b in enumerate(order) if place]
@@ -84,6 +91,11 @@ def _shifts(
             (sketches[b].centres + shifts[b], sketches[b].counts), (centres, counts), width
         )
     return shifts[:, :dim], np.average([*fits.values()], weights=[sizes[b] for b in fits])
+
+
+def _width(sketches: Sequence[_Sketch]) -> float:
+    widths = [0.5 * each.within + 0.15 * each.total for each in sketches]
+    return float(np.average(widths, weights=[each.counts.sum() for each in sketches])) + 1e-9
 
 
 def _correlation(
