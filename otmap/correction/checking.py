@@ -103,7 +103,8 @@ def _islands(batches: Mapping[str, Cells]) -> dict[str, Flag]:
     np.add.at(links, (owners[:, None], owners[nearest]), 1)
     due = _NEIGHBOURS * np.outer(sizes, sizes) / sizes.sum()
     groups = connected_components(links > _TOUCHING * due, directed=False)[1]
-    names, counts, found = np.array(list(batches)), np.bincount(groups), {}
+    names, counts = np.array(list(batches)), np.bincount(groups)
+    found: dict[str, Flag] = {}
     for group in np.flatnonzero(counts > 1) if (counts > 1).sum() > 1 else ():
         members = names[groups == group].tolist()
         finding = f"The batches {listed(members, 4)} mix with each other, but not with the rest."
