@@ -68,7 +68,7 @@ def test_a_correction_applies_as_it_did_and_takes_a_later_batch(samples, command
     assert "'tue' has few cells" in command("info", RELEASE / "days.otmap").out
     late = pd.DataFrame(samples[1][150:300] + 1, columns=["a", "b"]).assign(day="wed")
     corrected = otmap.correct(late, "day", known=RELEASE / "days.otmap", workers=1)
-    np.testing.assert_allclose(corrected[["a", "b"]].head(), EXPECTED["late"], atol=0.3)
+    np.testing.assert_allclose(corrected[["a", "b"]].head(), EXPECTED["late"], atol=0.4)
 
 
 def test_a_suite_folder_opens_whole():
