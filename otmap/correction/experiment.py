@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property
 
 import numpy as np
@@ -66,17 +66,14 @@ class LoadedExperiment(Experiment):
         for name in self._new:
             points, label = torch.from_numpy(self._store[name].points), f"the batch '{name}'"
             self.coordinates.check_domain(points, label, self.columns)
-        survey = [self.cells(name, self._survey_rows).points for name in self.batches]
+        rows = 1 + _SURVEY_ROWS // len(self.batches)
+        survey = [self.cells(name, rows).points for name in self.batches]
         self._leave_out_cells(usual_deviations(survey))
         self._leave_columns_alone(np.vstack(survey))
         if self.coordinates.scaling != "none":
             variances = [self.points(name).var(0) for name in self.batches]
             spread = torch.from_numpy(np.mean(variances, axis=0)).sqrt()
             self.coordinates.scale = torch.where(spread > 0, spread, 1)
-
-    @property
-    def _survey_rows(self) -> int:
-        return 1 + _SURVEY_ROWS // len(self.batches)
 
     def _leave_out_cells(self, usual: np.ndarray) -> None:
         named = []
@@ -162,8 +159,11 @@ class LoadedExperiment(Experiment):
 
     @property
     def remedies(self) -> Remedies:
-        remedies = Remedies(transform=self.coordinates.transform.name == "none", corrector=True)
-        return replace(remedies, network=not self.settings.corrector.startswith("pairwise"))
+        return Remedies(
+            network=not self.settings.corrector.startswith("pairwise"),
+            transform=self.coordinates.transform.name == "none",
+            corrector=True,
+        )
 
     @cached_property
     def _finish(self) -> Finish:

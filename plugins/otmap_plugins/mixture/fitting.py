@@ -37,9 +37,10 @@ def fit_mixture(samples: Sequence[Sample], seed: int) -> JointMixture:
     """
     rng, count = np.random.default_rng(seed), len(samples)
     model = fit_stages(samples, Moves.started(*registered(samples, rng)), _COARSE_TO_FINE, rng)
-    if samples[0].covariates.size or _move_size(model) < _NEGLIGIBLE:
+    if samples[0].covariates.size or (size := _move_size(model)) < _NEGLIGIBLE:
         return model
-    if _is_mostly_global(model) and leaves_populations_alike(Populations.of(model), rng):
+    is_mostly_global = _local_move_size(model) < _MUCH_SHORTER * size
+    if is_mostly_global and leaves_populations_alike(Populations.of(model), rng):
         return model
     at_rest = Moves.started(np.ones(count), np.zeros((count, samples[0].dim)))
     cautious = fit_stages(samples, at_rest, [_FROM_REST._replace(narrowest=_noise(model))], rng)
@@ -47,7 +48,7 @@ def fit_mixture(samples: Sequence[Sample], seed: int) -> JointMixture:
     overlap = np.sqrt(own * others.clip(min=0)).sum(1) / np.sqrt(own.sum(1) * others.sum(1))
     # A few points overlap little with anything.
     overlap /= batch_weights(samples) ** 0.5
-    if overlap.min() > _LEAST_OVERLAP and _move_size(cautious) < _MUCH_SHORTER * _move_size(model):
+    if overlap.min() > _LEAST_OVERLAP and _move_size(cautious) < _MUCH_SHORTER * size:
         return cautious
     return model
 
@@ -57,11 +58,9 @@ def _globally_moved(model: JointMixture) -> list[np.ndarray]:
     return [g * s.points + o for g, s, o in zip(gains, model.samples, offsets, strict=True)]
 
 
-def _is_mostly_global(model: JointMixture) -> bool:
-    moved, size = _globally_moved(model), _move_size(model)
-    squares = [np.square(model.moved(b) - x).mean() for b, x in enumerate(moved)]
-    local = np.average(squares, weights=batch_weights(model.samples)) ** 0.5
-    return bool(local < _MUCH_SHORTER * size)
+def _local_move_size(model: JointMixture) -> float:
+    squares = [np.square(model.moved(b) - x).mean() for b, x in enumerate(_globally_moved(model))]
+    return float(np.average(squares, weights=batch_weights(model.samples))) ** 0.5
 
 
 def leaves_populations_alike(populations: Populations, rng: np.random.Generator) -> bool:
