@@ -10,6 +10,7 @@ import numpy as np
 
 from otmap.interfaces.balancer import Balance, BalanceSettings, TwoSamples
 from otmap.interfaces.configurable import Configurable
+from otmap.interfaces.corrector import Cells
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,21 @@ class Case:
     balance: Balance | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class CorrectedBatches:
+    """A whole experiment, for harm that no single batch shows. All its batches share this object.
+
+    Attributes:
+        before: Up to 1,000 cells of each batch, as they were measured.
+        after: The same cells, corrected.
+        reference: The batch that was not moved, if there is one.
+    """
+
+    before: Mapping[str, Cells]
+    after: Mapping[str, Cells]
+    reference: str | None = None
+
+
 @dataclass(frozen=True)
 class Evidence:
     """A map and its held-out points: all that a metric sees.
@@ -74,6 +90,8 @@ class Evidence:
         balance_settings: The fit's seed and resolution.
         remedies: What the user has not tried yet.
         same_material: Controls, covariates or a balanced fit vouch that the samples compare.
+        experiment: After `correct`, all the batches. Otherwise None.
+        batch: After `correct`, the batch that `cases` compares with the others.
     """
 
     cases: Sequence[Case]
@@ -83,6 +101,8 @@ class Evidence:
     remedies: Remedies = field(default_factory=Remedies)
     same_material: bool = False
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    experiment: CorrectedBatches | None = None
+    batch: str = ""
 
     @property
     def source(self) -> np.ndarray:

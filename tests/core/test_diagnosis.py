@@ -85,10 +85,7 @@ def test_a_wrong_shape_beside_a_spike_is_flagged(rng):
     assert found.ks_distance == pytest.approx(0.1, abs=0.03) and "marginal" in found.flags
 
 
-_FALSE_ALARM = pytest.mark.xfail(reason="Three clusters that become ten pass for other shares")
-
-
-@pytest.mark.parametrize("dim", [2, pytest.param(8, marks=_FALSE_ALARM)])
+@pytest.mark.parametrize("dim", [2, 8])
 def test_the_benchmarks_true_maps_are_not_said_to_mix(dim, data_folder, rng):
     problem = otmap.registry.create("problem", f"w2bench[dim={dim}]")
     x, y = problem.sample_source(3000, rng), problem.sample_target(3000, rng)

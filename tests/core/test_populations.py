@@ -212,7 +212,6 @@ def test_populations_that_differ_in_their_zeros_are_not_called_unmatched(rng):
     assert "unshared" not in found.flags
 
 
-@pytest.mark.xfail(reason="The balancer splits populations whose zeros differ between samples")
 def test_populations_with_large_shifts_of_their_own_are_paired():
     rng = np.random.default_rng(1)
     levels, sides = np.where(rng.random((10, 26)) < 0.35, rng.uniform(2, 5, (10, 26)), 0.3), []

@@ -234,7 +234,6 @@ def test_batches_in_other_units_meet(cells):
     assert rms(corrected([x, 5 * y], reference=0)[0][1] - y) < 0.2
 
 
-@pytest.mark.xfail(reason="The share of zeros is matched only in part")
 def test_zeros_that_differ_between_batches_are_matched(rng):
     levels = np.where(rng.random((4, 10)) < 0.4, 4.0, 0.2)
     x, y = (
@@ -334,6 +333,39 @@ def test_other_shares_of_overlapping_types_are_no_batch_effect():
         rng.normal(size=(2000, 10)) + np.outer(rng.random(2000) < p, apart) for p in (0.1, 0.6)
     ]
     assert rms(np.subtract(corrected(parts)[0], parts)) < 0.1
+
+
+def overlapping_types(rng, shares):
+    """Four types whose neighbours are three standard deviations apart, with no batch effect."""
+    centres = 2.1 * np.eye(4, 5)
+    return [centres[rng.choice(4, 1500, p=p)] + rng.normal(size=(1500, 5)) for p in shares]
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 999))
+def test_a_small_shift_is_told_from_very_different_shares(seed):
+    rng, shift = np.random.default_rng(seed), np.array([0.4, -0.4, 0.4, -0.4, 0.4])
+    x, y = overlapping_types(rng, [[0.55, 0.25, 0.1, 0.1], [0.1, 0.1, 0.3, 0.5]])
+    (_, found), _ = corrected([x, y + shift], reference=0)
+    assert rms(found - y) < 0.25
+
+
+@pytest.mark.parametrize("corrector", ["combat", "harmony"])
+def test_removing_a_difference_in_shares_is_not_called_good(corrector, rng):
+    pytest.importorskip("harmonypy")
+    parts = overlapping_types(rng, [[0.55, 0.25, 0.1, 0.1], [0.1, 0.1, 0.3, 0.5]])
+    found, maps = corrected(parts, corrector=corrector)
+    assert rms(np.subtract(found, parts)) > 0.1 and "overcorrected" in maps[0].diagnosis.flags
+
+
+def test_most_of_a_difference_along_a_continuum_is_kept(rng):
+    axis = rng.normal(size=12)
+    parts = [
+        rng.normal(size=(1000, 12)) + np.outer(12 * rng.beta(*shape, 1000), axis)
+        for shape in ((1, 2), (2, 1))
+    ]
+    means = [part.mean(0) for part in corrected(parts)[0]]
+    assert rms(np.subtract(*means)) > 0.6 * rms(4 * axis)
 
 
 def test_a_rarely_expressed_column_throws_no_cell(rng):

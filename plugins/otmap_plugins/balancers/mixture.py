@@ -11,8 +11,12 @@ from otmap.toolkit import single_threaded_kernels, weighted_order
 from otmap_plugins.mixture.clusters import Clusters
 from otmap_plugins.mixture.components import Components, likelihoods, memberships, monomials
 from otmap_plugins.mixture.em import JointMixture, with_own_shares
-from otmap_plugins.mixture.fitting import fit_mixture, leaves_populations_alike
-from otmap_plugins.mixture.populations import Populations, have_counterparts
+from otmap_plugins.mixture.fitting import fit_mixture
+from otmap_plugins.mixture.populations import (
+    Populations,
+    have_counterparts,
+    leaves_populations_alike,
+)
 from otmap_plugins.mixture.sample import Sample
 from otmap_plugins.mixture.view import View
 
@@ -152,9 +156,8 @@ def find_populations(samples: TwoSamples, settings: BalanceSettings) -> SharedPo
         Sample(_seen(own, points) + centre, labels, points[:, :0])
         for own, centre, (points, labels) in zip(views, centres, drawn, strict=True)
     ]
-    separated = Populations.of(
-        with_own_shares(fit_mixture(sides, settings.seed)), settings.resolution
-    )
+    fit = fit_mixture(sides, settings.seed)
+    separated = Populations.of(with_own_shares(fit.simple or fit.fine), settings.resolution)
     # In a single cloud, nothing shows that a change of shape is really one of shares.
     is_final = separated.belongs.shape[1] == 1 or leaves_populations_alike(separated, rng)
     finer = separated if is_final else separated.split_by_shares(settings.resolution)

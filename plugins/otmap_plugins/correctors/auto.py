@@ -36,16 +36,20 @@ class Auto(Corrector):
             return Pairwise().correct(experiment)
         found = MixtureCorrector().correct(experiment)
         refiner = Refiner(experiment, found.maps, {n: found.maps[n] for n in found.populations})
-        objectives = {name: _objective(refiner, name) for name in refinable(experiment, found)}
+        objectives = {
+            name: _objective(refiner, name, name in found.explained)
+            for name in refinable(experiment, found)
+        }
         tried = refiner.fit({name: each for name, each in objectives.items() if each})
         # A fit falls back on its Gaussian map unless another is better on held-out cells.
         kept = {name: each for name, each in tried.items() if each.info["objective"] != "gaussian"}
         return replace(found, refinements=kept)
 
 
-def _objective(refiner: Refiner, name: str) -> str | None:
+def _objective(refiner: Refiner, name: str, is_explained: bool) -> str | None:
+    """In a batch that the mixture explains, a network could only even out overlapping types."""
     experiment = refiner.experiment
-    plenty = experiment.sizes[name] >= _PLENTY_PER_COLUMN * experiment.dim
+    plenty = not is_explained and experiment.sizes[name] >= _PLENTY_PER_COLUMN * experiment.dim
     spiked = experiment.dim <= _MOST_SPIKED_COLUMNS and any(
         spikes(*column) for column in _with_bounds(experiment.cells(name, _COMPARED_ROWS).points)
     )

@@ -1,7 +1,7 @@
 """The corrector `mixture`: from the joint mixture to a map for each batch."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -10,15 +10,21 @@ from otmap import Cells, Correction, Corrector, Experiment, Population
 from otmap_plugins.maps.local_affine import LocalAffine
 from otmap_plugins.mixture.components import FREEDOM
 from otmap_plugins.mixture.em import JointMixture, batch_weights
-from otmap_plugins.mixture.fitting import fit_mixture
+from otmap_plugins.mixture.fitting import Fit, fit_mixture
 from otmap_plugins.mixture.moves import Free, Moves, Observed, improved
 from otmap_plugins.mixture.populations import Populations, have_counterparts
-from otmap_plugins.mixture.sample import Sample, powers, tails
+from otmap_plugins.mixture.sample import Sample, label_names, powers, tails
 from otmap_plugins.mixture.view import View
 
 #: The cells of each of B batches that the model is fitted on are this many over the root of B.
 _ROWS = 8000
 _COLUMN_STEPS = 8
+
+
+@dataclass(frozen=True)
+class MixtureCorrection(Correction):
+    #: The batches that one component for each population describes, so that no more is left to do.
+    explained: frozenset[str] = frozenset()
 
 
 class MixtureCorrector(Corrector):
@@ -27,22 +33,23 @@ class MixtureCorrector(Corrector):
     takes_covariates = True
     uses_global_generator = False
 
-    def correct(self, experiment: Experiment) -> Correction:
+    def correct(self, experiment: Experiment) -> MixtureCorrection:
         return replace(self._joined(experiment, list(experiment.batches)), method="mixture")
 
-    def _joined(self, experiment: Experiment, names: Sequence[str]) -> Correction:
+    def _joined(self, experiment: Experiment, names: Sequence[str]) -> MixtureCorrection:
         if len(names) == 1:
-            return Correction({names[0]: LocalAffine(experiment.dim)})
+            return MixtureCorrection({names[0]: LocalAffine(experiment.dim)})
         settings, rows = experiment.settings, int(_ROWS / len(names) ** 0.5)
         batches = [experiment.cells(name, rows) for name in names]
-        labels = np.setdiff1d(np.concatenate([cells.labels for cells in batches]), "")
-        view, model = _fitted(batches, labels, settings.seed)
+        labels = label_names(batches)
+        view, (model, simple) = _fitted(batches, settings.seed)
         populations = Populations.of(model, settings.resolution)
         if len(groups := _groups(populations, experiment)) > 1:
             parts = [self._joined(experiment, [names[b] for b in group]) for group in groups]
-            return Correction(
+            return MixtureCorrection(
                 {name: each for part in parts for name, each in part.maps.items()},
                 {name: each for part in parts for name, each in part.populations.items()},
+                explained=frozenset().union(*(part.explained for part in parts)),
             )
         weights = batch_weights(model.samples)
         if experiment.reference in names:
@@ -51,28 +58,22 @@ class MixtureCorrector(Corrector):
         if view.is_projection:
             changes = _to_meeting_place(*_column_changes(model, batches), weights)
             moved = [c.at(g * c.points + o) for c, g, o in zip(batches, *changes, strict=True)]
-            view, model = _fitted(moved, labels, settings.seed)
+            view, (model, simple) = _fitted(moved, settings.seed)
             populations = Populations.of(model, settings.resolution)
         else:
             changes = np.ones((len(names), 1, experiment.dim)), np.zeros((len(names), 1, 1))
         maps = _maps(populations, view, changes, weights)
         tables = [_table(populations, b, labels) for b in range(len(names))]
-        return Correction(
-            dict(zip(names, maps, strict=True)), dict(zip(names, tables, strict=True))
+        return MixtureCorrection(
+            dict(zip(names, maps, strict=True)),
+            dict(zip(names, tables, strict=True)),
+            explained=frozenset(names if simple else ()),
         )
 
 
-def _fitted(batches: Sequence[Cells], labels: np.ndarray, seed: int) -> tuple[View, JointMixture]:
+def _fitted(batches: Sequence[Cells], seed: int) -> tuple[View, Fit]:
     view = View.of([cells.points for cells in batches])
-    samples = [
-        Sample(
-            view(cells.points),
-            np.where(cells.labels == "", -1, np.searchsorted(labels, cells.labels)),
-            cells.covariates,
-        )
-        for cells in batches
-    ]
-    return view, fit_mixture(samples, seed)
+    return view, fit_mixture(Sample.of_batches(batches, view), seed)
 
 
 def _groups(populations: Populations, experiment: Experiment) -> list[np.ndarray]:

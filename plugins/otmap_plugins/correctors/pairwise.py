@@ -9,7 +9,7 @@ import numpy as np
 from otmap import Cells, Correction, Experiment, FitRequest, Map
 from otmap.toolkit import comparable_rows
 from otmap_plugins.correctors.barycenter import barycenter_maps
-from otmap_plugins.correctors.mixture import MixtureCorrector
+from otmap_plugins.correctors.mixture import MixtureCorrection, MixtureCorrector
 from otmap_plugins.maps.local_affine import LocalAffine
 from otmap_plugins.mixture.clusters import Clusters
 
@@ -76,7 +76,7 @@ class Pairwise(MixtureCorrector):
     then starts from its cells as they were measured, and is an optimal one as a whole.
     """
 
-    def correct(self, experiment: Experiment) -> Correction:
+    def correct(self, experiment: Experiment) -> MixtureCorrection:
         found = super().correct(experiment)
         names, goals = refinable(experiment, found), {n: found.maps[n] for n in found.populations}
         is_one_cloud = (

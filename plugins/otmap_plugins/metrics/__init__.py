@@ -1,4 +1,4 @@
-"""Built-in metrics. A fit's diagnosis uses the first seven, and a correction's the last four."""
+"""Built-in metrics. A fit's diagnosis uses the first seven, and a correction's the last seven."""
 
 from otmap import Component
 
@@ -19,5 +19,8 @@ COMPONENTS = [
         ),
         ("local-match", "batches:LocalMatch", "Energy distance within clusters, over their radius"),
         ("structure", "batches:Structure", "Share of distances that the map doubles or halves"),
+        ("distortion", "experiment:Distortion", "Columns whose spread or ties were changed"),
+        ("overcorrection", "experiment:Overcorrection", "Rise in the populations' misalignment"),
+        ("islands", "experiment:Islands", "Groups of batches that mix only among themselves"),
     ]
 ]

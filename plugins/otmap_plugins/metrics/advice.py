@@ -11,6 +11,12 @@ from otmap_plugins.metrics.populations import advice_on_populations
 _SKEWED, _NARROW = 3.0, 0.2
 
 
+def has_long_tails(points: np.ndarray) -> bool:
+    spread = points.std(0)
+    skew = np.mean(((points - points.mean(0)) / np.where(spread > 0, spread, 1)) ** 3, axis=0)
+    return bool(np.mean(skew > _SKEWED) >= 0.25)
+
+
 def advice_on_mismatch(evidence: Evidence) -> str:
     """All the metrics of the match give the same advice, so a verdict has it once."""
     if advice := advice_on_populations(evidence):
@@ -23,10 +29,8 @@ def advice_on_mismatch(evidence: Evidence) -> str:
             return "Give that bound with --bounds."
         if is_spike(evidence.source[:, worst.column], 0):
             return "The source has a spike of equal values too, which no map can split."
-    target = evidence.target
-    spread = target.std(0)
-    skew = np.mean(((target - target.mean(0)) / np.where(spread > 0, spread, 1)) ** 3, axis=0)
-    if remedies.transform and np.mean(skew > _SKEWED) >= 0.25:
+    spread = evidence.target.std(0)
+    if remedies.transform and has_long_tails(evidence.target):
         return "The values have long tails: fit with --transform arcsinh."
     if remedies.scale and worst is not None and spread[worst.column] < _NARROW * spread.max():
         return "That column is narrow beside the others: fit with --scale standard."

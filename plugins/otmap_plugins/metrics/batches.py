@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from otmap import Case, Evidence, Flag, Measurement, Metric
+from otmap_plugins.metrics.advice import has_long_tails
 from otmap_plugins.mixture.clusters import Clusters
 from otmap_plugins.mixture.fitting import fit_mixture
 from otmap_plugins.mixture.populations import Populations, is_near
@@ -67,7 +68,7 @@ def _doubt(case: Case, clusters: Clusters, same_material: bool) -> str:
             "These cells were moved far, and both they and the others have populations without a "
             "counterpart, so it is a guess which belongs with which."
         )
-    if any(_follows_the_main_axis((after - before).mean(0), x) for x in (before, case.target)):
+    if any(_follows_the_main_axis(after - before, x) for x in (before, case.target)):
         return (
             "These cells were moved almost only along the cells' main axis of variation, as other "
             "shares of overlapping types would move them too."
@@ -84,18 +85,19 @@ def _doubt(case: Case, clusters: Clusters, same_material: bool) -> str:
 def _count_populations(points: np.ndarray) -> int:
     z = View.of([points])(points)
     halves = [Sample(half, np.full(len(half), -1), half[:, :0]) for half in np.array_split(z, 2)]
-    return Populations.of(fit_mixture(halves, 0)).belongs.shape[1]
+    return Populations.of(fit_mixture(halves, 0).fine).belongs.shape[1]
 
 
-def _follows_the_main_axis(move: np.ndarray, points: np.ndarray) -> bool:
+def _follows_the_main_axis(moves: np.ndarray, points: np.ndarray) -> bool:
     """With standardised columns. A batch effect has no reason to, given enough other directions."""
     varies = points.std(0) > 1e-9 * np.abs(points).max(0)
     if varies.sum() < _ENOUGH_COLUMNS or len(points) < 2 * _ENOUGH_COLUMNS:
         return False
     spread = points[:, varies].std(0)
-    move = move[varies] / spread
+    moves = moves[:, varies] / spread
     axis = principal_axes((points - points.mean(0))[:, varies] / spread, 1)[:, 0]
-    return bool(np.mean(move**2) > _SLIGHT**2 and (axis @ move) ** 2 > _ALIGNED * move @ move)
+    along, whole = np.square(moves @ axis).sum(), np.square(moves).sum()
+    return bool(whole > _SLIGHT**2 * moves.size and along > _ALIGNED * whole)
 
 
 class LocalMatch(Metric):
@@ -137,9 +139,7 @@ class LocalMatch(Metric):
 
 def _advice(evidence: Evidence) -> str:
     remedies, target = evidence.remedies, evidence.target
-    centred = target - target.mean(0)
-    skewed = np.mean(centred**3, 0) > 3 * np.mean(centred**2, 0) ** 1.5
-    if remedies.transform and skewed.mean() >= 0.25 and target.shape[1] < 100:
+    if remedies.transform and has_long_tails(target) and target.shape[1] < 100:
         return "The values have long tails: try --transform arcsinh."
     if not _is_labelled(evidence.cases[0]):
         return "Name the cell types with --labels."

@@ -59,11 +59,6 @@ class Components:
             self.log_peaks + np.log(gains).sum(1),
         )
 
-    def no_narrower_than(self, variances: np.ndarray) -> Self:
-        units = np.sqrt(np.outer(variances, variances))
-        values, axes = np.linalg.eigh(self.covariances / units)
-        return self.of(self.means, axes * values.clip(min=1)[:, None] @ axes.mT * units)
-
     def marginal(self, coordinates: slice) -> Self:
         return self.of(self.means[:, coordinates], self.covariances[:, coordinates, coordinates])
 

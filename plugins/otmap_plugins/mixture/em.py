@@ -16,6 +16,7 @@ from otmap_plugins.mixture.components import (
     monomials,
 )
 from otmap_plugins.mixture.kmeans import kmeans, nearest_centre
+from otmap_plugins.mixture.long_axes import across_long_axes
 from otmap_plugins.mixture.moves import Free, Moves, Observed, improved
 from otmap_plugins.mixture.sample import Sample, tails
 
@@ -26,22 +27,21 @@ class Stage(NamedTuple):
     free: Free
     #: The steps of the random walk between overlapping components that ties the shares.
     tie_steps: int
-    #: Whether a component may hold several populations, and each batch other ones.
-    is_coarse: bool = False
-    #: If given, no component is narrower than a normal distribution with these variances.
-    narrowest: np.ndarray | None = None
 
 
 #: A component needs this many points, and one more for each dimension.
 _LEAST_POINTS = 15
 #: It needs so many more over the dimension: thin slices of a cloud say little about its shift.
 _SLICED_POINTS = 100
+#: EM stops when a step changes the shares and the moves by less than this.
+_SETTLED = 0.003
 _SEEDING_ROWS, _SHARE_STEPS = 6000, 20
-#: An axis is long at this multiple of the median axis's variance.
-_LONG = 10
 #: Every covariance gets this share of the pooled variances, times sqrt(dimension / points), by
 #: which its thin directions are too thin. So no component is a spike.
 _FLOOR = 0.3
+#: A column whose values are tied at a bound gets this multiple of the share of its ties more.
+#: Otherwise a population would split into one batch's zeros and another's small values.
+_SPIKE_FLOOR = 2.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ class JointMixture:
     #: For each batch, the components' prior shares (B, K), and its points' memberships (K, n).
     shares: np.ndarray
     memberships: Sequence[np.ndarray]
+    #: What each batch's shares are tied to, if not to the common ones.
+    anchors: np.ndarray | None = None
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -78,30 +80,80 @@ def batch_weights(samples: Sequence[Sample]) -> np.ndarray:
     return sizes / (sizes + 100)
 
 
-def fit_stages(
-    samples: Sequence[Sample], moves: Moves, stages: Sequence[Stage], rng: np.random.Generator
+def first_stage(
+    samples: Sequence[Sample],
+    moves: Moves,
+    stage: Stage,
+    rng: np.random.Generator,
+    places: Sequence[np.ndarray] = (),
 ) -> JointMixture:
-    """Each stage starts its components afresh, from the points as the stage before moved them."""
-    moves = moves.centred(batch_weights(samples))
-    moved = [
-        np.hstack([gain * sample.points + offset, sample.covariates])
-        for sample, gain, offset in zip(samples, moves.gains, moves.offsets, strict=True)
-    ]
-    dim = samples[0].dim
-    most = max(1, sum(map(len, samples)) // (_LEAST_POINTS + dim + _SLICED_POINTS // dim))
+    """The points start at `places`, or else where the global `moves` take them."""
+    if not places:
+        moves = moves.centred(batch_weights(samples))
+        changes = zip(samples, moves.gains, moves.offsets, strict=True)
+        places = [gain * sample.points + offset for sample, gain, offset in changes]
+    moved = [np.hstack([x, sample.covariates]) for x, sample in zip(places, samples, strict=True)]
+    return iterated(_seeded(samples, moved, moves, stage.components, rng), stage)
+
+
+def after_stages(
+    model: JointMixture, stages: Sequence[Stage], rng: np.random.Generator, within: bool = False
+) -> JointMixture:
+    """Each stage starts its components afresh, from the points as the stage before moved them.
+
+    With `within`, each batch keeps its shares of `model`'s components, and is tied only within them.
+    """
+    parent = model
     for stage in stages:
-        model = _seeded(samples, moved, moves, min(stage.components, most), rng)
-        for _ in range(stage.steps):
-            model = _step(model, stage)
-        moves, moved = model.moves, [model.moved(b) for b in range(len(samples))]
+        moved = [model.moved(b) for b in range(len(model.samples))]
+        model = _seeded(model.samples, moved, model.moves, stage.components, rng)
+        if within:
+            shared = np.hstack(parent.memberships) @ np.hstack(model.memberships).T + 1
+            model = replace(model, anchors=parent.shares @ (shared / shared.sum(1, keepdims=True)))
+        model = iterated(model, stage)
     return model
+
+
+def iterated(model: JointMixture, stage: Stage) -> JointMixture:
+    for _ in range(stage.steps):
+        before, model = model, _step(model, stage)
+        shares = np.abs(model.counts - before.counts).sum() / model.counts.sum()
+        places = np.square(model.moves.offsets - before.moves.offsets).mean(2)
+        if max(shares, np.average(places, weights=model.counts) ** 0.5) < _SETTLED:
+            break
+    return model
+
+
+def regrouped(model: JointMixture, groups: np.ndarray) -> JointMixture:
+    """One component for each row of `groups`, from the components that have a 1 in that row."""
+    parts = [groups.astype("f4") @ each for each in model.memberships]
+    counts, means, scatter = _moments(_sums(parts, model.samples), model.samples)
+    blend = groups * model.counts[:, None] / (model.counts @ groups.T)[..., None]
+    moves = replace(
+        model.moves,
+        local_log_gains=blend @ model.moves.local_log_gains,
+        local_offsets=blend @ model.moves.local_offsets,
+    )
+    components = _components(model.samples, counts, counts, means, scatter, moves)
+    owners, shares = model.owners[groups.argmax(1)], model.shares @ groups.T
+    return JointMixture(model.samples, components, owners, moves, shares, parts)
+
+
+def log_likelihood(model: JointMixture) -> float:
+    """Of all the batches as they were measured, up to a constant."""
+    total = 0.0
+    for b, shares in enumerate(model.shares):
+        densities = _log_densities(model, b)[0]
+        total += densities.max(0).sum(dtype=float)
+        total += np.log((shares + 1e-9) @ likelihoods(densities)).sum()
+    return total
 
 
 def with_own_shares(model: JointMixture) -> JointMixture:
     """The same components and moves, with each batch's shares no longer tied to the others'."""
     shares, found = model.shares.copy(), []
     for b, sample in enumerate(model.samples):
-        likelihood = _likelihood(model, b)[0]
+        likelihood = likelihoods(_log_densities(model, b)[0])
         shares[b] = model.counts[b] / len(sample) + 1e-4
         for _ in range(_SHARE_STEPS):
             shares[b] = memberships(likelihood, shares[b]).mean(1)
@@ -109,7 +161,7 @@ def with_own_shares(model: JointMixture) -> JointMixture:
     return replace(model, shares=shares, memberships=found)
 
 
-def _likelihood(model: JointMixture, batch: int) -> tuple[np.ndarray, np.ndarray]:
+def _log_densities(model: JointMixture, batch: int) -> tuple[np.ndarray, np.ndarray]:
     """Of each point under each component, and the squared distances that it rests on."""
     sample, (gains, offsets) = model.samples[batch], model.changes(batch)
     own = model.components.before(gains, offsets + gains * sample.centre)
@@ -117,7 +169,7 @@ def _likelihood(model: JointMixture, batch: int) -> tuple[np.ndarray, np.ndarray
     densities = own.log_densities(distances)
     if sample.labels.max() >= 0:
         densities[(sample.labels >= 0) & (sample.labels != model.owners[:, None])] = -np.inf
-    return likelihoods(densities), distances
+    return densities, distances
 
 
 def _seeded(
@@ -129,18 +181,17 @@ def _seeded(
 ) -> JointMixture:
     """Components from k-means on the moved points, with the moves that their points have had."""
     points, labels = np.vstack(moved), np.concatenate([sample.labels for sample in samples])
-    some = rng.permutation(len(points))[:_SEEDING_ROWS]
-    clusters = nearest_centre(points, kmeans(points[some], count, rng))
-    members, owners = _split_by_label(clusters, labels, _LEAST_POINTS + samples[0].dim)
+    some, dim = rng.permutation(len(points))[:_SEEDING_ROWS], samples[0].dim
+    most = max(1, len(points) // (_LEAST_POINTS + dim + _SLICED_POINTS // dim))
+    clusters = nearest_centre(points, kmeans(points[some], min(count, most), rng))
+    members, owners = _split_by_label(clusters, labels, _LEAST_POINTS + dim)
     parts = np.split(members, np.cumsum([len(sample) for sample in samples])[:-1], axis=1)
-    sums = np.array([part @ s.terms.T for part, s in zip(parts, samples, strict=True)], float)
-    counts, means, scatter = _moments(sums, samples)
-    dim = samples[0].dim
+    counts, means, scatter = _moments(_sums(parts, samples), samples)
     arrived = np.array([part @ each[:, :dim] for part, each in zip(parts, moved, strict=True)])
     usual = np.exp(moves.log_gain) * means[..., :dim] + moves.offset
     local = (arrived - counts[..., None] * usual) / (counts[..., None] + 1)
     moves = replace(moves, local_log_gains=0 * local, local_offsets=local)
-    components = _components(counts, counts, means, scatter, moves)
+    components = _components(samples, counts, counts, means, scatter, moves)
     shares = (counts + counts.sum(0) / counts.sum()) / (counts.sum(1, keepdims=True) + 1)
     return JointMixture(samples, components, owners, moves, shares, parts)
 
@@ -164,29 +215,13 @@ def _split_by_label(
 
 def _step(model: JointMixture, stage: Stage) -> JointMixture:
     samples = model.samples
-    model, sums = _expected(model, share_tie(model, stage.tie_steps))
+    model, sums = _expected(model, _share_tie(model, stage.tie_steps))
     counts = model.counts
     weights, means, scatter = _moments(sums, samples)
-    seen = _observed(samples, weights, means, scatter)
+    seen = across_long_axes(_observed(samples, weights, means, scatter), scatter, model.moves)
     moves = improved(model.moves, seen, batch_weights(samples), stage.free)
-    if stage.is_coarse:
-        moves = _across_long_axes(moves, scatter.sum(0)[:, : samples[0].dim, : samples[0].dim])
-    components = _components(counts, weights, means, scatter, moves)
-    if stage.narrowest is not None:
-        components = components.no_narrower_than(stage.narrowest)
+    components = _components(samples, counts, weights, means, scatter, moves)
     return replace(model, moves=moves, components=components)
-
-
-def _across_long_axes(moves: Moves, scatter: np.ndarray) -> Moves:
-    """Without the local moves along axes on which a component is long within the batches.
-
-    Such an axis leads from one population to another, so a difference along it is one of shares.
-    """
-    lengths, axes = np.linalg.eigh(scatter)
-    usual = np.median(lengths, 1, keepdims=True) + 1e-9
-    kept = np.exp(-(np.minimum(lengths / usual / _LONG, 5) ** 2))
-    local = np.einsum("bki,kij->bkj", moves.local_offsets, axes * kept[:, None] @ axes.mT)
-    return replace(moves, local_offsets=local)
 
 
 def overlaps(model: JointMixture) -> np.ndarray:
@@ -194,7 +229,7 @@ def overlaps(model: JointMixture) -> np.ndarray:
     return np.sum([each @ each.T for each in model.memberships], axis=0, dtype=float)
 
 
-def share_tie(model: JointMixture, steps: int) -> np.ndarray:
+def _share_tie(model: JointMixture, steps: int) -> np.ndarray:
     """A transport plan that spreads each component's mass over those that overlap with it.
 
     A batch's surplus in a component stays if no neighbour lacks as much, so whole populations may
@@ -209,12 +244,14 @@ def _expected(model: JointMixture, tie: np.ndarray) -> tuple[JointMixture, np.nd
     common = model.counts.sum(0) / model.counts.sum()
     shares, found, sums = model.shares.copy(), [], []
     for b, sample in enumerate(model.samples):
-        likelihood, distances = _likelihood(model, b)
+        densities, distances = _log_densities(model, b)
+        likelihood = likelihoods(densities)
         usual = tie @ (_shares_by_covariates(model, sample, common) / common + 1 / len(sample))
+        anchor = common if model.anchors is None else model.anchors[b]
         for _ in range(2):
             prior = (shares[b] + 1e-9).astype("f4")
             counts = prior * (likelihood @ (1 / (prior @ likelihood)))
-            shares[b] = common * (tie @ (counts / common + 1)) / usual
+            shares[b] = anchor * (tie @ (counts / anchor + 1)) / usual
             shares[b] /= shares[b].sum()
         found.append(memberships(likelihood, shares[b]))
         distances += FREEDOM
@@ -229,6 +266,10 @@ def _shares_by_covariates(model: JointMixture, sample: Sample, common: np.ndarra
     given = model.components.marginal(slice(sample.dim, None))
     densities = given.log_densities(given.squared_distances(monomials(sample.covariates)))
     return memberships(likelihoods(densities), common).mean(1)
+
+
+def _sums(parts: Sequence[np.ndarray], samples: Sequence[Sample]) -> np.ndarray:
+    return np.array([part @ s.terms.T for part, s in zip(parts, samples, strict=True)], float)
 
 
 def _moments(sums: np.ndarray, samples: Sequence[Sample]) -> tuple[np.ndarray, ...]:
@@ -247,7 +288,12 @@ def _observed(
 
 
 def _components(
-    counts: np.ndarray, weights: np.ndarray, means: np.ndarray, scatter: np.ndarray, moves: Moves
+    samples: Sequence[Sample],
+    counts: np.ndarray,
+    weights: np.ndarray,
+    means: np.ndarray,
+    scatter: np.ndarray,
+    moves: Moves,
 ) -> Components:
     """The M step for the components. Each covariance leans toward the shape of the pooled one."""
     dim, total = means.shape[2], counts.sum(0)[:, None, None]
@@ -262,8 +308,9 @@ def _components(
     diagonal = np.where(np.arange(dim) < moves.gains.shape[2], np.diag(pooled) + 1e-4, 1)
     size = (np.einsum("kjj,j->k", scatter, 1 / diagonal)[:, None, None] / dim + 1) / (total + 1)
     strength = 2 * dim
-    floor = _FLOOR * (dim / total.mean()) ** 0.5
+    spikes = np.pad(np.mean([sample.spikes for sample in samples], 0), padding[2])
+    floor = _FLOOR * (dim / total.mean()) ** 0.5 + _SPIKE_FLOOR * spikes
     lean = dim / (dim + total.sum() / 4)
     prior = size * ((1 - lean) * pooled + lean * np.diag(diagonal))
-    covariances = (scatter + strength * prior) / (total + strength) + floor * np.diag(diagonal)
+    covariances = (scatter + strength * prior) / (total + strength) + np.diag(floor * diagonal)
     return Components.of(centres, covariances)

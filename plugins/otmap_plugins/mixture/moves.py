@@ -202,10 +202,9 @@ def _global_log_gain(
         wobble = weights**2 / evidence[:, :, None] * variances * (between + variances / 2)
         noise.append(wobble.sum(1) / spreads[-1] ** 2)
     own, theirs, whole = spreads
-    unmatched = _UNMATCHED_WEIGHT * (whole - own).clip(min=0)
-    return shrunk(
-        np.log((theirs + unmatched) / (own + unmatched)) / 2, 2 / seen.tails / (noise[0] + noise[1])
-    )[:, None]
+    matched = own / (own + _UNMATCHED_WEIGHT * (whole - own).clip(min=0))
+    precisions = 2 / seen.tails / (noise[0] + noise[1])
+    return shrunk(matched * np.log(theirs / own) / 2, precisions)[:, None]
 
 
 def _kernel(centres: np.ndarray, counts: np.ndarray, variances: np.ndarray) -> np.ndarray:

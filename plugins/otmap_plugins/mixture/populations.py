@@ -8,16 +8,17 @@ import numpy as np
 from scipy.special import chdtri
 
 from otmap_plugins.mixture.em import JointMixture, overlaps
-from otmap_plugins.mixture.kmeans import squared_distances
+from otmap_plugins.mixture.kmeans import kmeans, nearest_centre, squared_distances
 
 #: Two sets are one population if this share of the smaller's points could be the other's. Two
 #: normal distributions share as much when they are 3.5 standard deviations apart.
 _OVERLAP = 0.06
 #: A difference in the log ratio of two samples' shares that makes an overlap count half.
-_UNEVEN = 0.4
+_UNEVEN = 0.7
 #: So many times a count's own variance is put down to chance, since EM chose the sets.
 _CHANCE = 4
 _GRAPH_ROWS, _NEIGHBOURS = 2500, 4
+_CLUSTERS, _POINTS_A_CLUSTER, _CLUSTERED_ROWS = 10, 40, 3000
 #: Fewer points are no counterpart. Nor is a smaller ratio of shares: a neighbour's tail has that.
 _LEAST_POINTS, _LEAST_RATIO = 5, 0.04
 #: How far a lone population may be moved, in diameters of the ellipsoid that holds 99.9% of it.
@@ -106,6 +107,29 @@ def _neighbourhood_overlaps(model: JointMixture) -> np.ndarray:
         around += members[:, nearest]
     found = (members @ around.T + around @ members.T).astype(float) / (2 * _NEIGHBOURS * share)
     return found + 1e-3 * overlaps(model)
+
+
+def leaves_populations_alike(populations: Populations, rng: np.random.Generator) -> bool:
+    """Whether the global changes alone leave no difference between batches within populations.
+
+    That is the simplest explanation, though a shifted cloud may also be two types in other shares.
+    It is a chi-square test of the counts in k-means clusters.
+    """
+    model = populations.model
+    gains, offsets = np.exp(model.moves.log_gain), model.moves.offset
+    batches = [g * s.points + o for g, s, o in zip(gains, model.samples, offsets, strict=True)]
+    some = rng.permutation(np.vstack(batches))[:_CLUSTERED_ROWS]
+    most = _CLUSTERS + 2 * populations.belongs.shape[1]
+    centres = kmeans(some, int(np.clip(len(some) // _POINTS_A_CLUSTER, 2, most)), rng)
+    counts = np.zeros((len(batches), populations.belongs.shape[1], len(centres)))
+    for own, x, members in zip(counts, batches, model.memberships, strict=True):
+        np.add.at(own, ((populations.belongs.T @ members).argmax(0), nearest_centre(x, centres)), 1)
+    by_batch, by_cluster = counts.sum(2, keepdims=True), counts.sum(0)
+    expected = by_batch * by_cluster / by_batch.sum(0).clip(min=1)
+    chi_square = (np.square(counts - expected) / (expected + 1e-9)).sum()
+    rows, columns = (by_batch[..., 0] > 0).sum(0), (by_cluster > 0).sum(1)
+    freedom = (rows - 1).clip(min=0) @ (columns - 1).clip(min=0)
+    return bool(chi_square <= chdtri(max(1, freedom), 0.01))
 
 
 def have_counterparts(own: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -158,8 +158,9 @@ def _best_shift(
     weights, moves = np.outer(a, b).ravel(), np.arange(centres.shape[1]) < dim
     drawn = gaps[rng.choice(len(gaps), _STARTS, p=weights)]
     shifts = np.vstack([0 * current, current, weights @ gaps, drawn]) * moves
+    gaps, weights, shifts = (each.astype(np.float32) for each in (gaps, weights, shifts))
     for _ in range(_STEPS):
-        pull = weights * np.exp(-np.minimum(squared_distances(shifts, gaps) / width, 600))
+        pull = weights * np.exp(-np.minimum(squared_distances(shifts, gaps) / width, 60))
         shifts = pull @ gaps / pull.sum(1)[:, None] * moves
     # Of two shifts that fit about as well, the shorter is the likelier.
     prior = -_RELUCTANCE * np.log1p(np.square(shifts).sum(1) / width)

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from otmap import Cells
 from otmap_plugins.mixture.components import monomials
+from otmap_plugins.mixture.view import View
 
 #: Rare populations give any column tails this heavy, and their components take care of those.
 _USUAL_TAILS = 4
@@ -21,6 +24,18 @@ class Sample:
     labels: np.ndarray
     #: Further coordinates that no move changes, so that batches are compared where they agree.
     covariates: np.ndarray
+
+    @classmethod
+    def of_batches(cls, batches: Sequence[Cells], view: View) -> list[Self]:
+        names = label_names(batches)
+        return [
+            cls(
+                view(cells.points),
+                np.where(cells.labels == "", -1, np.searchsorted(names, cells.labels)),
+                cells.covariates,
+            )
+            for cells in batches
+        ]
 
     def __len__(self) -> int:
         return len(self.points)
@@ -42,9 +57,19 @@ class Sample:
         return powers(self.points)
 
     @cached_property
+    def spikes(self) -> np.ndarray:
+        """For each column, the share of the points that repeat its lowest or its highest value."""
+        ends = self.points.min(0), self.points.max(0)
+        return (np.maximum(*((self.points == end).sum(0) for end in ends)) - 1) / len(self)
+
+    @cached_property
     def terms(self) -> np.ndarray:
         """The monomials about `centre`, where single precision is enough for them."""
         return monomials(self.joint - self.centre)
+
+
+def label_names(batches: Sequence[Cells]) -> np.ndarray:
+    return np.setdiff1d(np.concatenate([cells.labels for cells in batches]), "")
 
 
 def powers(points: np.ndarray) -> np.ndarray:
