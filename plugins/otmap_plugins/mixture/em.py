@@ -27,6 +27,8 @@ class Stage(NamedTuple):
     free: Free
     #: The steps of the random walk between overlapping components that ties the shares.
     tie_steps: int
+    #: The multiple of the median axis's variance from which batches are not compared along an axis.
+    long: float = 30
 
 
 #: A component needs this many points, and one more for each dimension.
@@ -101,7 +103,7 @@ def after_stages(
 ) -> JointMixture:
     """Each stage starts its components afresh, from the points as the stage before moved them.
 
-    With `within`, each batch keeps its shares of `model`'s components, and is tied only within them.
+    With `within`, each batch keeps its shares of `model`'s components, and is tied inside those.
     """
     parent = model
     for stage in stages:
@@ -218,7 +220,9 @@ def _step(model: JointMixture, stage: Stage) -> JointMixture:
     model, sums = _expected(model, _share_tie(model, stage.tie_steps))
     counts = model.counts
     weights, means, scatter = _moments(sums, samples)
-    seen = across_long_axes(_observed(samples, weights, means, scatter), scatter, model.moves)
+    seen = across_long_axes(
+        _observed(samples, weights, means, scatter), scatter, model.moves, stage.long
+    )
     moves = improved(model.moves, seen, batch_weights(samples), stage.free)
     components = _components(samples, counts, weights, means, scatter, moves)
     return replace(model, moves=moves, components=components)

@@ -11,9 +11,10 @@ from otmap_plugins.mixture.pruning import bayesian_criterion, pruned
 from otmap_plugins.mixture.registration import registered
 from otmap_plugins.mixture.sample import Sample
 
-#: A coarse component may hold other populations in each batch, which would pass for a gain.
-_COARSEST = Stage(4, 5, Free(gain=False, local_gains=False), tie_steps=4)
-_COARSE = [Stage(6, 5, Free(local_gains=False), tie_steps=4)]
+#: A coarse component may hold other populations in each batch, which would pass for a gain,
+#: or for a shift along any axis that is at all long.
+_COARSEST = Stage(4, 5, Free(gain=False, local_gains=False), tie_steps=4, long=5)
+_COARSE = [Stage(8, 5, Free(local_gains=False), tie_steps=4, long=5)]
 _FREE_SHARES = Stage(12, 12, Free(local_gains=False), tie_steps=0)
 #: In many dimensions a cell soon sticks to its component, so short stages mix better than a long.
 _FINE = [Stage(32, 4, Free(), tie_steps=3)] * 3

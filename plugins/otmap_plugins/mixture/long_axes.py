@@ -9,20 +9,18 @@ import numpy as np
 
 from otmap_plugins.mixture.moves import Moves, Observed
 
-#: An axis is long at this multiple of the median axis's variance.
-_LONG = 30
 
-
-def across_long_axes(seen: Observed, scatter: np.ndarray, moves: Moves) -> Observed:
+def across_long_axes(seen: Observed, scatter: np.ndarray, moves: Moves, long: float) -> Observed:
     """What would be seen if `moves` made the batches agree along the long axes already.
 
-    `scatter` is each batch's own within each component, of shape (B, K, d, d).
+    `scatter` is each batch's own within each component, of shape (B, K, d, d). An axis is long at
+    `long` times the median axis's variance.
     """
     gains, counts, dim = moves.gains, seen.counts[..., None], seen.means.shape[2]
     scatter = scatter[..., :dim, :dim] * gains[..., None] * gains[..., None, :]
     lengths, axes = np.linalg.eigh(scatter.sum(0) / counts.sum(0)[..., None])
     usual = np.median(lengths, 1, keepdims=True) + 1e-9
-    kept = np.exp(-(np.minimum(lengths / usual / _LONG, 5) ** 2))
+    kept = np.exp(-(np.minimum(lengths / usual / long, 5) ** 2))
     across = axes * kept[:, None] @ axes.mT
 
     means = gains * seen.means + moves.offsets
