@@ -1,5 +1,7 @@
 """The DPOT paper's experiments, under its preset and under our default. They redraw docs/images."""
 
+from statistics import median
+
 import otmap
 from benchmarks.table import IMAGES, table
 
@@ -25,6 +27,15 @@ def errors(results):
 @table(["0", "0.1", "0.3", "0.7", "1"], BOTH, {"paper": {"0.3": "3.5"}})
 def Lambda(lam):
     return errors(both(f"dpot[lam={lam}]", "square", "square" if lam == "0.3" else None))
+
+
+@table(["0.1", "0.3", "0.5"], ["gradient form", "resnet"])
+def AnyLambda(lam):
+    def error(arch, seed):
+        run = otmap.run(f"dpot[lam={lam}]", "square", arch=arch, samples=200_000, seed=seed)
+        return 100 * run.metrics["rel_l2"]
+
+    return [median(error(arch, seed) for seed in range(3)) for arch in (None, "resnet")]
 
 
 @table(["1", "10"], BOTH, {"paper": {"1": "6.5", "10": "4.3"}})

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from otmap.interfaces.corrector import Corrector as Corrector
     from otmap.interfaces.corrector import Experiment as Experiment
     from otmap.interfaces.corrector import FitRequest as FitRequest
+    from otmap.interfaces.cost import Cost as Cost
     from otmap.interfaces.map import Affine as Affine
     from otmap.interfaces.map import Map as Map
     from otmap.interfaces.metric import Case as Case

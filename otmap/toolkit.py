@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from otmap._runtime.progress import ProgressBar as ProgressBar
     from otmap._runtime.randomness import generator as generator
     from otmap.evaluation.conjugate import conjugate_point as conjugate_point
+    from otmap.evaluation.cost_transform import cost_transform as cost_transform
     from otmap.evaluation.distances import energy_distance as energy_distance
     from otmap.evaluation.distances import energy_test as energy_test
     from otmap.evaluation.distances import sliced_w2 as sliced_w2

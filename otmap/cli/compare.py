@@ -65,6 +65,7 @@ class SuiteFlags:
         bool | None, _option("Give every objective exactly the same network.", "--same-arch")
     ] = None
     balancer: Annotated[_Values, _option("What finds the shared mass.", metavar="SPEC")] = None
+    cost: Annotated[_Values, _option("Default: each problem's own.", metavar="SPEC")] = None
     axis: Annotated[
         _Values, _option("Any option, as in precondition=true,false.", metavar="NAME=VALUES")
     ] = None

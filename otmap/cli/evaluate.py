@@ -18,7 +18,7 @@ from otmap.cli.samples import (
     sample_arguments,
 )
 from otmap.cli.table_options import ReadFlags, SelectFlags
-from otmap.cli.training_options import BalancerFlag, MetricFlags
+from otmap.cli.training_options import BalancerFlag, CostFlag, MetricFlags
 
 
 @option_groups
@@ -37,6 +37,7 @@ def evaluate(
     as_json: JsonFlag = False,
     balancer: BalancerFlag = None,
     metrics: MetricFlags = None,
+    cost: CostFlag = None,
 ) -> None:
     """Diagnose a map on two samples, best ones that it was not fitted on."""
     check_picture(picture, [map_file, source, target])
@@ -58,6 +59,7 @@ def evaluate(
         seed=seed,
         balancer=balancer,
         metrics=metrics or (),
+        cost=cost,
     )
     if as_json:
         print_json(diagnosis.to_json())

@@ -13,6 +13,7 @@ from otmap.cli.table_options import ReadFlags, SelectFlags
 from otmap.cli.training_options import (
     INTERRUPTED,
     BalancerFlag,
+    CostFlag,
     MetricFlags,
     TrainFlags,
     print_bounds,
@@ -64,6 +65,7 @@ def fit(
     validate: Annotated[
         bool, typer.Option(help="Look for clusters, and screen the candidates. Off is quicker.")
     ] = True,
+    cost: CostFlag = None,
 ) -> None:
     """Learn the map from one sample to another, diagnose it, and save it."""
     checkpoint = output.with_name(output.name + ".checkpoint")
@@ -98,6 +100,7 @@ def fit(
         balancer=balancer,
         metrics=metrics or (),
         validate=validate,
+        cost=cost,
         **training.arguments(),
     )
     info = transport.info

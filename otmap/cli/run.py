@@ -11,6 +11,7 @@ from otmap.cli.output import JsonFlag, print_json, print_table, say
 from otmap.cli.training_options import (
     INTERRUPTED,
     BalancerFlag,
+    CostFlag,
     MetricFlags,
     TrainFlags,
     print_method,
@@ -39,6 +40,7 @@ def run(
     same_arch: Annotated[
         bool, typer.Option("--same-arch", help="Use --arch exactly as given.")
     ] = False,
+    cost: CostFlag = None,
 ) -> None:
     """Train a method on a test problem, and print its error beside two baselines."""
     if out is not None:
@@ -54,6 +56,7 @@ def run(
         metrics=metrics or (),
         diagnose=bool(metrics),
         same_arch=same_arch,
+        cost=cost,
         **training.arguments(),
     )
     if out is not None:

@@ -22,6 +22,10 @@ BalancerFlag = Annotated[
         help="What finds the shared mass; implies --unbalanced. Default: mixture.", metavar="SPEC"
     ),
 ]
+CostFlag = Annotated[
+    str | None,
+    typer.Option(help="What a move costs: see `otmap list cost`.", metavar="SPEC"),
+]
 
 
 def _flag(name: str, text: str, metavar: str | None = None) -> Any:
@@ -76,8 +80,12 @@ def print_method(info: Mapping[str, Any]) -> None:
             for trial in selection["tried"]
         ]
         if rows:
-            print_table(("tried", "held-out error beside the Gaussian map", "time"), rows)
+            plain = info.get("cost", "sqeuclidean") == "sqeuclidean"
+            score = "held-out error beside the Gaussian map" if plain else "held-out score"
+            print_table(("tried", score, "time"), rows)
         say(f"Chose {info['objective']}: {selection['reason']}.")
+    if info.get("cost", "sqeuclidean") != "sqeuclidean":
+        say(f"Cost: {info['cost']}.")
     solver = f", solver {info['solver']}" if info["solver"] else ""
     network = f": {info['arch']}{solver}, {info['steps']:,} steps" if info["steps"] else ""
     say(f"Trained {info['objective']}{network}.")

@@ -7,7 +7,9 @@ import numpy as np
 import torch
 
 from otmap.evaluation.distances import energy_distance, energy_test
+from otmap.interfaces.cost import Cost, chosen_cost
 from otmap.interfaces.problem import Problem
+from otmap.registry import describe
 from otmap.samples.coordinates import Coordinates
 
 #: Points and the condition's value in, points out.
@@ -26,6 +28,10 @@ class Case:
     truth: np.ndarray | None
 
 
+def _is_same(one: Cost, other: Cost) -> bool:
+    return describe(one, with_defaults=True) == describe(other, with_defaults=True)
+
+
 class Exam:
     """Samples that training never saw, at conditions that it never saw, in its `coordinates`."""
 
@@ -37,6 +43,10 @@ class Exam:
         coordinates: Coordinates | None = None,
     ) -> None:
         self._coordinates = coordinates or Coordinates(problem.dim)
+        self.cost = self._coordinates.cost
+        #: Where distances are measured, whichever cost a method was given.
+        self._space = self.cost if problem.cost is None else chosen_cost(problem.cost)
+        self.has_true_map = problem.has_true_map and _is_same(self._space, self.cost)
         rng = np.random.default_rng([seed, 1])
         conditions: Sequence[float | None] = [None]
         if problem.condition_range is not None:
@@ -48,7 +58,7 @@ class Exam:
             size = points // len(conditions)
             x = problem.sample_source(size, rng, condition)
             y = problem.sample_target(min(size, _MATCH_POINTS), rng, condition)
-            truth = self._encode(problem.true_map(x, condition)) if problem.has_true_map else None
+            truth = self._encode(problem.true_map(x, condition)) if self.has_true_map else None
             self.cases.append(Case(condition, self._encode(x), self._encode(y), truth))
         self._match_points = int(_MATCH_POINTS / len(conditions) ** 0.5)
 
@@ -63,6 +73,9 @@ class Exam:
     def _encode(self, points: np.ndarray) -> np.ndarray:
         return self._coordinates.encode(torch.from_numpy(np.array(points, order="C"))).numpy()
 
+    def _embedded(self, points: np.ndarray) -> np.ndarray:
+        return self._space.embed(self._space.wrap(torch.tensor(points))).numpy()
+
     def share_among(self, points: np.ndarray) -> float:
         """The share of its source points that are also rows of `points`, judged by a few."""
         some, points = self.cases[0].x[:50], self._encode(points)
@@ -75,9 +88,10 @@ class Exam:
         for case in self.cases:
             if case.truth is None:
                 return {"rel_l2": None, "l2_uvp": None}
-            squared += float(np.square(move(case.x, case.condition) - case.truth).sum(1).mean())
-            size += float(np.square(case.truth).sum(1).mean())
-            variance += float(case.truth.var(0).sum())
+            found, truth = map(self._embedded, (move(case.x, case.condition), case.truth))
+            squared += float(np.square(found - truth).sum(1).mean())
+            size += float(np.square(truth).sum(1).mean())
+            variance += float(truth.var(0).sum())
         return {"rel_l2": (squared / size) ** 0.5, "l2_uvp": 100 * squared / variance}
 
     def match(self, move: Mover, inverse: bool = False) -> float:
@@ -85,7 +99,9 @@ class Exam:
         distances = []
         for case in self.cases:
             start, end = self._sides(case, inverse)
-            distances.append(energy_distance(move(start, case.condition), end))
+            distances.append(
+                energy_distance(*map(self._embedded, (move(start, case.condition), end)))
+            )
         return float(np.mean(distances))
 
     def noise_floor(self, move: Mover, inverse: bool = False) -> float:
@@ -93,7 +109,9 @@ class Exam:
         shuffled = []
         for case in self.cases:
             start, end = self._sides(case, inverse)
-            shuffled.append(energy_test(move(start, case.condition), end)[1])
+            shuffled.append(
+                energy_test(self._embedded(move(start, case.condition)), self._embedded(end))[1]
+            )
         return float(np.quantile(np.mean(shuffled, axis=0), 0.95))
 
     def cycle_residual(self, there: Mover, back: Mover, inverse: bool = False) -> float:
@@ -102,7 +120,9 @@ class Exam:
         for case in self.cases:
             start = case.y if inverse else case.x
             returned = back(there(start, case.condition), case.condition)
-            residuals.append(np.square(returned - start).sum(1).mean())
+            residuals.append(
+                np.square(self._embedded(returned) - self._embedded(start)).sum(1).mean()
+            )
         return float(np.mean(residuals))
 
     def _sides(self, case: Case, inverse: bool) -> tuple[np.ndarray, np.ndarray]:

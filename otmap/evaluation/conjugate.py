@@ -40,7 +40,7 @@ def conjugate_point(
     x, previous = guess.detach() if box is None else guess.detach().clamp(*box), None
     for _ in range(steps):
         slope = _climb(network, x, y, condition)[1]
-        step = _step(slope, previous)
+        step = next_step(slope, previous)
         if box is not None:
             step = (x + step).clamp_(*box) - x
         x, previous = x + step, (step, slope)
@@ -65,7 +65,7 @@ def conjugate_value(
         value, slope = _climb(network, x, y[rows], None if condition is None else condition[rows])
         highest[rows] = highest[rows].maximum(value)
         least_slope[rows] = least_slope[rows].minimum(slope.square().sum(1))
-        step = _step(slope, previous)
+        step = next_step(slope, previous)
         going = least_slope[rows] > _LEVEL * y.shape[1]
         if not going.any():
             break
@@ -82,9 +82,11 @@ def _climb(network: Map, x: Tensor, y: Tensor, condition: Tensor | None) -> tupl
     return (x * y).sum(1) - potential.detach(), y - image
 
 
-def _step(slope: Tensor, previous: tuple[Tensor, Tensor] | None) -> Tensor:
+def next_step(
+    slope: Tensor, previous: tuple[Tensor, Tensor] | None, first_length: float = _FIRST_LENGTH
+) -> Tensor:
     """The next step, given the last one and the slope that it followed."""
-    length: Tensor | float = _FIRST_LENGTH
+    length: Tensor | float = first_length
     if previous is not None:
         change = previous[1] - slope
         secant = (previous[0] * change).sum(1, True) / (change * change).sum(1, True)

@@ -11,6 +11,7 @@ from otmap.errors import DataError
 from otmap.evaluation.verdict import STANDARD_METRICS, Measurements, word_verdict
 from otmap.interfaces.balancer import Balance, BalanceSettings
 from otmap.interfaces.batch import Pair
+from otmap.interfaces.cost import DEFAULT_COST, Cost
 from otmap.interfaces.metric import Case, Evidence, Flag, Measurement, Metric, Remedies
 from otmap.registry import create, describe
 from otmap.registry.specs import split_list
@@ -41,6 +42,7 @@ class Background:
     unbalanced: bool = False
     balance_settings: BalanceSettings = field(default_factory=BalanceSettings)
     remedies: Remedies = field(default_factory=Remedies)
+    cost: Cost = DEFAULT_COST
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,15 @@ def gather_evidence(
     if not cases:
         raise DataError(f"A diagnosis needs at least {MIN_ROWS} points on each side.")
     settings, remedies = background.balance_settings, background.remedies
-    return Evidence(cases, background.columns, background.unbalanced, settings, remedies, _rng=rng)
+    return Evidence(
+        cases,
+        background.columns,
+        background.unbalanced,
+        settings,
+        remedies,
+        _rng=rng,
+        cost=background.cost,
+    )
 
 
 def _under(function: Function, pair: Pair) -> Callable[[np.ndarray], np.ndarray]:

@@ -13,6 +13,7 @@ from otmap.errors import DataError, OtmapWarning
 from otmap.evaluation.diagnosis import Background, Function, MetricChoice, create_metrics, examine
 from otmap.interfaces.balancer import Balancer, BalanceSettings
 from otmap.interfaces.batch import Pair
+from otmap.interfaces.cost import Cost, chosen_cost
 from otmap.registry import Spec, catalog
 from otmap.samples.balancing import find_balances, shared_mass
 from otmap.samples.conditions import Conditions
@@ -42,6 +43,7 @@ def evaluate(
     unbalanced: bool | None = None,
     balancer: str | Balancer | None = None,
     metrics: MetricChoice = (),
+    cost: str | Cost | None = None,
 ) -> Diagnosis:
     """Diagnose a map on a source and a target sample.
 
@@ -64,6 +66,7 @@ def evaluate(
             map is unbalanced, or if a balancer is named.
         balancer: What finds the shared mass. By default it is the map's own balancer.
         metrics: Metrics to run besides the standard ones, as names, specs or instances.
+        cost: The cost that the map should be optimal for. By default it is the map's own.
 
     Returns:
         The figures, the flags and the verdict.
@@ -88,10 +91,12 @@ def evaluate(
         wholes, names = _pairs_for(transport, source, target, seed)
         function, unfinished = _on_host(transport), _on_host(transport, transport.model.unfinished)
         columns, conditions, made = transport.columns, transport.conditions, transport.provenance
+        cost = transport.cost if cost is None else chosen_cost(cost)
     else:
-        data = prepare(source, target)
+        data = prepare(source, target, cost=chosen_cost(cost))
+        cost = data.coordinates.cost
         wholes, names, columns = data.pairs, list(data.label_names), data.columns
-        function = unfinished = _on_arrays(transport)
+        function = unfinished = _on_arrays(transport, cost)
         conditions, made = Conditions(), Provenance()
     if unbalanced is None:
         unbalanced = made.unbalanced or balancer is not None
@@ -101,7 +106,15 @@ def evaluate(
         balances = find_balances(balancer or _installed(made.balancer), wholes, names, settings)
         pairs = list(map(shared_mass, wholes, balances))
     background = Background(
-        unfinished, columns, names, wholes, balances, bool(unbalanced), settings, made.remedies
+        unfinished,
+        columns,
+        names,
+        wholes,
+        balances,
+        bool(unbalanced),
+        settings,
+        made.remedies,
+        cost,
     )
     gaussians = [_gaussian(transport, pair) for pair in pairs]
     titles = [conditions.spell(pair.condition) for pair in pairs]
@@ -160,13 +173,13 @@ def _on_host(transport: TransportMap, part: Function | None = None) -> Function:
     return function
 
 
-def _on_arrays(move: Callable[[Any], Any]) -> Function:
+def _on_arrays(move: Callable[[Any], Any], cost: Cost) -> Function:
     def function(points: Tensor, condition: Tensor | None) -> Tensor:
         moved = as_tensor(move(points.numpy().copy()), "map's output").to(points)
         if moved.shape != points.shape:
             raise DataError(f"The map turns shape {tuple(points.shape)} into {tuple(moved.shape)}.")
         check_finite(moved, "map's output")
-        return moved
+        return cost.wrap(moved)
 
     return function
 

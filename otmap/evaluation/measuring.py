@@ -23,7 +23,7 @@ def measure_map(
     def summary(move: Mover) -> dict[str, Any]:
         figures: dict[str, Any] = exam.errors(move) | {"energy_distance": exam.match(move)}
         if metrics:
-            evidence = gather_evidence(*_on_exam(move, gaussian, exam), Background())
+            evidence = gather_evidence(*_on_exam(move, gaussian, exam), Background(cost=exam.cost))
             for metric in metrics:
                 found = measured(metric, evidence)
                 figures[str(describe(metric))] = None if found is None else float(found.value)
@@ -51,7 +51,7 @@ def measure_map(
 def diagnose_on_exam(
     transport: TransportMap, gaussian: Mover, exam: Exam, metrics: Sequence[Metric]
 ) -> Diagnosis:
-    background = Background(remedies=transport.provenance.remedies)
+    background = Background(remedies=transport.provenance.remedies, cost=exam.cost)
     parts = _on_exam(exam.encoded(transport), gaussian, exam)
     return examine(*parts, background).diagnosis(metrics)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from otmap.interfaces.cost import DEFAULT_COST, Cost
 from otmap.transport.coupling import couple
 
 PointMap = Callable[[np.ndarray], np.ndarray]
@@ -62,17 +63,22 @@ class GapMeter:
         )
 
 
-def monge_gap(x: np.ndarray, mapped: np.ndarray) -> float:
+def monge_gap(x: np.ndarray, mapped: np.ndarray, cost: Cost = DEFAULT_COST) -> float:
     """`mean |x - mapped|^2 / 2`, less the least cost of any pairing of `x` with its images.
 
     Both are first centred and scaled to a mean square norm of 1. The gap is 0 for an optimal map
-    on any sample, and about 1 at most for a random pairing.
+    on any sample, and about 1 at most for a random pairing. Under another `cost`, it is the share
+    of a random pairing's excess that the map has.
 
     Examples:
         >>> import numpy as np, otmap.toolkit
         >>> round(otmap.toolkit.monge_gap(np.eye(3), 2 * np.eye(3)), 6)
         0.0
     """
+    if not cost.quadratic:
+        costs = cost.matrix(x, mapped)
+        least = couple(cost=costs).cost
+        return max(costs.diagonal().mean() - least, 0.0) / (costs.mean() - least or 1.0)
     x, mapped = x - x.mean(0), mapped - mapped.mean(0)
     if not (x.any() and mapped.any()):
         return 0.0

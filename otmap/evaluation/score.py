@@ -6,16 +6,20 @@ it does not reward a map for shrinking. A map without a potential is ranked by e
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from otmap._runtime.workers import Workers
 from otmap.evaluation.conjugate import conjugate_value
+from otmap.evaluation.cost_transform import Peak, cost_transform, estimated_height, higher
 from otmap.evaluation.strata import Strata, restratified
 from otmap.interfaces.batch import Pair
+from otmap.interfaces.cost import DEFAULT_COST, Cost
+from otmap.interfaces.cost_map import CostMap
 from otmap.transport.model import Model, network_dtype
 
 _REFINEMENT_STEPS = 20
@@ -52,6 +56,7 @@ class Scorer:
         by_potential: bool,
         ties: bool = False,
         wholes: Sequence[Pair] = (),
+        cost: Cost = DEFAULT_COST,
     ) -> None:
         self._strata: list[list[Strata | None]] = [[None, None]] * len(held_out)
         if wholes:
@@ -59,11 +64,14 @@ class Scorer:
                 list, zip(*map(restratified, held_out, wholes), strict=True)
             )
         self._pairs, self._ties = held_out, ties
-        self._terms = _semidual_terms if by_potential else _energy_terms
+        self._terms: Callable[[Model, Pair, Workers | None], tuple[Tensor, Tensor]]
+        if not by_potential:
+            self._terms = partial(_energy_terms, cost=cost)
+        else:
+            self._terms = _semidual_terms if cost.quadratic else _terms_under_cost
         self._baseline = [self._terms(baseline, pair, None) for pair in held_out]
-        variance = sum(
-            float(pair.b @ (pair.y - pair.b @ pair.y).square().sum(1)) for pair in held_out
-        )
+        targets = [(pair.b, cost.embed(pair.y)) for pair in held_out]
+        variance = sum(float(b @ (y - b @ y).square().sum(1)) for b, y in targets)
         # In these units a semi-dual score is about the change in L2-UVP, as a fraction.
         unit = variance / 2 if by_potential else (variance * len(held_out)) ** 0.5
         self._unit = unit or 1.0
@@ -137,11 +145,31 @@ def _semidual_terms(model: Model, pair: Pair, workers: Workers | None) -> tuple[
 
 
 @torch.no_grad()
-def _energy_terms(model: Model, pair: Pair, workers: Workers | None) -> tuple[Tensor, Tensor]:
+def _terms_under_cost(model: Model, pair: Pair, workers: Workers | None) -> tuple[Tensor, Tensor]:
+    """psi(x) and its conjugate at y. The Gaussian map has no such potential, and counts as 0."""
+    if not isinstance(network := model.network, CostMap):
+        return 0 * pair.a, 0 * pair.b
+    x, y, condition = pair.x.float(), pair.y.float(), pair.condition_rows(len(pair.y))
+    potential = network.potential(x, pair.condition_rows(len(x)))
+    costs = network.cost.matrix(pair.y.numpy(), pair.x[:_ANCHORS].numpy())
+    starts = [x[(costs + potential[:_ANCHORS].numpy()).argmin(1)]]
+    starts += [y if model.inverse_network is None else model.inverse_network(y, condition)]
+
+    def search(start: Tensor) -> Peak:
+        return cost_transform(network, y, start, condition, _REFINEMENT_STEPS // 2)
+
+    peak = higher(*(workers or Workers(1)).map("searches", search, starts))
+    return potential.double(), estimated_height(network, peak, y).double()
+
+
+@torch.no_grad()
+def _energy_terms(
+    model: Model, pair: Pair, workers: Workers | None, cost: Cost
+) -> tuple[Tensor, Tensor]:
     """Each point's share of the energy distance, without the part that no map can change."""
-    x, y = pair.x[:_ENERGY_ROWS], pair.y[:_ENERGY_ROWS]
+    x, y = pair.x[:_ENERGY_ROWS], cost.embed(pair.y[:_ENERGY_ROWS])
     a, b = _leading(pair.a, len(x)), _leading(pair.b, len(y))
-    mapped = model(x, pair.condition_rows(len(x))) - b @ y
+    mapped = cost.embed(model(x, pair.condition_rows(len(x)))) - b @ y
     across = torch.cdist(mapped, y - b @ y)
     within = torch.cdist(mapped, mapped) @ a / (1 - a @ a)
     return 2 * (across @ b - within) + a @ within, 2 * (a @ across - a @ across @ b)

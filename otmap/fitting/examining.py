@@ -27,6 +27,7 @@ def examine_fold(
         settings.unbalanced,
         balanced.settings,
         remedies,
+        data.coordinates.cost,
     )
     held_out = [
         restratified(pair, balanced.pairs[place])[0]

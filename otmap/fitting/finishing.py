@@ -48,6 +48,8 @@ def finished(
     # Among clusters, a point that is in none belongs to one that the fit never saw, and a network
     # could throw it anywhere. So even a balanced map keeps a description of its clusters.
     clustered = all(getattr(pair, "strata", ()) for pair in balanced.pairs)
+    # Such a point would not move as another cost has it.
+    clustered &= balanced.data.coordinates.cost.quadratic
     guarded = clustered and settings.validate and (settings.compares or model.network.trainable)
     balances = balanced.balances if settings.unbalanced or guarded else ()
     steps = [
@@ -120,7 +122,8 @@ def _steps(
     if data.bounds is not None:
         steps.bounds = bounds_step(data.bounds[side], data.coordinates)
         ends = encoded(data.bounds[side], data.coordinates)
-        steps.marginals = _marginals(images, goals, ends.numpy(), conditions)
+        if data.coordinates.cost.quadratic:  # under another, matching ranks is not optimal
+            steps.marginals = _marginals(images, goals, ends.numpy(), conditions)
     if balances:
         mixtures = [
             _mixture(*each, side, unbalanced) for each in zip(balances, data.pairs, strict=True)

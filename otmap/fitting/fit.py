@@ -20,6 +20,7 @@ from otmap.fitting.record import record_of
 from otmap.fitting.selection import select
 from otmap.fitting.selection import task_for as task_for
 from otmap.interfaces.balancer import Balancer
+from otmap.interfaces.cost import Cost
 from otmap.interfaces.map import Map
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.solver import CouplingSolver
@@ -74,11 +75,12 @@ def fit(
     metrics: MetricChoice = (),
     validate: bool = True,
     callback: Callback | None = None,
+    cost: str | Cost | None = None,
 ) -> TransportMap:
     """Learn the optimal map from the sample `x` to the sample `y`.
 
-    The optimal map T minimises E |T(x) - x|^2 / 2 among the maps that carry the distribution of `x`
-    onto that of `y`. A fit has five stages: prepare, balance, select, finish and diagnose.
+    The optimal map T minimises the mean cost c(x, T(x)) among the maps that carry the distribution
+    of `x` onto that of `y`. A fit has five stages: prepare, balance, select, finish and diagnose.
 
     Args:
         x: The source: an array, a tensor or a table with one point a row, or a function that
@@ -133,6 +135,8 @@ def fit(
             trains the objective as it stands, as `run` does, which is quicker.
         callback: A function that gets a `StepRecord` after each step. If it returns True, training
             stops, and the best map so far is returned.
+        cost: A name, a spec such as `"periodic[period=360]"`, or an instance. The default is
+            |x - y|^2 / 2.
 
     Returns:
         The map, which can be called on new points, saved and exported.

@@ -34,8 +34,11 @@ def open_checkpoint(
     scored = len(methods) > 1 or methods[0].recipe.early_stopping
     chosen = [getattr(settings, name) for name in _CHOSEN]
     # Later settings count only where they matter, so that earlier checkpoints keep their digests.
-    later = [settings.validate] * (settings.validate != settings.diagnose)
+    later: list[object] = [settings.validate] * (settings.validate != settings.diagnose)
     chosen += [*later, *filter(None, [settings.balancer, settings.same_arch])]
+    cost = data.coordinates.cost
+    later += [describe(cost)] * (not cost.quadratic)
+    chosen += [describe(cost)] * (not cost.quadratic)
     groups = [list(method.recipe.groups) for method in methods if method.recipe.groups]
     request = [str(describe(each) if isinstance(each, Configurable) else each) for each in chosen]
     return Checkpoint(

@@ -7,6 +7,7 @@ from typing import Any
 from otmap._runtime.devices import single_threaded_kernels
 from otmap._runtime.randomness import seeded
 from otmap.errors import require
+from otmap.interfaces.cost import chosen_cost
 from otmap.samples import dataset
 from otmap.samples.bounds import BoundsChoice
 from otmap.samples.dataset import Dataset, Sample, take_named
@@ -56,5 +57,6 @@ def prepare(inputs: Inputs, settings: Settings) -> Dataset:
             scale=inputs.scale,
             seed=settings.seed,
             bounds=inputs.bounds,
+            cost=chosen_cost(settings.cost),
         )
     return replace(data, draw=lambda number: (source, target)) if settings.fresh else data

@@ -24,7 +24,8 @@ def best_by_score(trials: Sequence[Trial]) -> tuple[Trial, str]:
     better = [
         (score, trial)
         for score, trial in scored
-        if score.value + margin * score.error < default_score.value - 1e-7
+        if score.value + margin * (score.error_against(default_score) or score.error)
+        < default_score.value - 1e-7
     ]
     if not better:
         return default, "nothing beat it on held-out points by more than their noise"

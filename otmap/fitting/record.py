@@ -5,6 +5,7 @@ from typing import Any
 
 from otmap.fitting.balancing import Balanced
 from otmap.fitting.choice import Choice
+from otmap.interfaces.cost_map import bare
 from otmap.interfaces.metric import Remedies
 from otmap.registry import create, describe
 from otmap.samples.dataset import Dataset
@@ -14,12 +15,13 @@ from otmap.transport.transport_map import TransportMap
 
 
 def remedies_of(data: Dataset, settings: Settings, tried_network: bool) -> Remedies:
+    flat = data.coordinates.cost.flat
     return Remedies(
         network=not tried_network,
         longer=tried_network and (settings.time is not None or settings.steps is not None),
-        bounds=data.bounds is None,
-        scale=data.coordinates.scaling == "none",
-        transform=data.coordinates.transform.name == "none",
+        bounds=data.bounds is None and flat,
+        scale=data.coordinates.scaling == "none" and flat,
+        transform=data.coordinates.transform.name == "none" and flat,
     )
 
 
@@ -44,8 +46,9 @@ def record_of(
     runs = [run for trial in choice.trials for run in trial.outcomes if run is not outcome]
     info: dict[str, Any] = {
         "objective": method.name,
-        "arch": str(describe(transport.model.network)),
+        "arch": str(describe(bare(transport.model.network))),
         "solver": method.solver and str(describe(method.solver)),
+        "cost": str(describe(transport.cost)),
         "preset": settings.preset,
         "seed": int(settings.seed),
         "steps": outcome.steps,

@@ -28,6 +28,7 @@ from otmap.evaluation.accuracy import EXAM_POINTS, Exam, Mover
 from otmap.evaluation.diagnosis import create_metrics
 from otmap.evaluation.measuring import diagnose_on_exam, measure_map
 from otmap.fitting.fit import fit_dataset
+from otmap.interfaces.cost import chosen_cost
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.problem import Problem
 from otmap.interfaces.recipe import Task
@@ -114,7 +115,7 @@ def run(
             `inverse`, `learning_rate`, `time`, `seed`, `fresh`, `metrics` and `callback`. Here
             `steps` is a budget for all the training together, candidates and refits included.
             `same_arch=True` uses `arch` exactly as given, without the objective's own defaults.
-            A seed gives every method the same samples. `unbalanced` follows the problem.
+            A seed gives every method the same samples. `unbalanced` and `cost` follow the problem.
 
     Examples:
         >>> import otmap
@@ -135,9 +136,9 @@ def run(
 
     def errors(model: Model) -> dict[str, Any]:
         move = _mover(model, data)
-        return exam.errors(move) if chosen.has_true_map else {"energy_distance": exam.match(move)}
+        return exam.errors(move) if exam.has_true_map else {"energy_distance": exam.match(move)}
 
-    monitor = errors if settings.track_gap and chosen.has_true_map else None
+    monitor = errors if settings.track_gap and exam.has_true_map else None
     transport = fit_dataset(data, settings, monitor, measure=errors if curve else None)
     trained, info = perf_counter(), transport.info
     with single_threaded_kernels(), quiet(OtmapWarning):
@@ -147,7 +148,7 @@ def run(
         if diagnose:
             transport.diagnosis = diagnose_on_exam(transport, gaussian, exam, metrics)
     info["problem"] = name_of(chosen)
-    shown = ("objective", "problem", "arch", "solver", "preset", "seed", "device")
+    shown = ("objective", "problem", "arch", "solver", "cost", "preset", "seed", "device")
     result = {name: info[name] for name in shown} | {"steps": info["total_steps"]}
     result |= {name: info[name] for name in ("seconds", "interrupted", "stopped")} | measured
     result["samples"] = "fresh" if settings.fresh else task.samples
@@ -177,7 +178,9 @@ def _draw(
     draw = partial(draw_samples, problem, size, pairs, settings.seed, settings.preset == "paper")
     try:
         source, target = draw()
-        data = prepare(source, target, **problem.coordinate_options())
+        data = prepare(
+            source, target, cost=chosen_cost(settings.cost), **problem.coordinate_options()
+        )
         held_out, points = problem.for_evaluation(), eval_points or EXAM_POINTS
         exam = Exam(held_out.shared_part(), settings.seed, points, data.coordinates)
     except OtmapError:
@@ -231,6 +234,7 @@ def _settle(
             f"The problem '{name_of(chosen)}' has only {chosen.samples:,} points to train on."
         )
     chosen, wished = chosen.for_tuning() if tuning else chosen, options.get("unbalanced")
+    settings = replace(settings, cost=settings.cost or chosen.cost)
     usual = chosen.unbalanced or settings.balancer is not None
     settings = replace(settings, unbalanced=usual if wished is None else wished)
     paper = dict(chosen.paper_settings()) if settings.preset == "paper" else {}

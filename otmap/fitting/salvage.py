@@ -13,7 +13,6 @@ from otmap.interfaces.batch import Pair
 from otmap.interfaces.map import Identity, Map
 from otmap.interfaces.objective import Learner
 from otmap.interfaces.recipe import Task
-from otmap.registry import create
 from otmap.training.checkpoint import Checkpoint
 from otmap.training.loop import Outcome
 from otmap.training.precondition import fit_preconditioner, recentre
@@ -63,11 +62,10 @@ def _rank(stage: str, stored: dict[str, Any]) -> tuple[bool, float, int]:
 
 def _rebuilt(checkpoint: Checkpoint, stage: str, method: Method, train: Sequence[Pair]) -> Model:
     """The first release stored only weights, so the rest is made again from the data."""
-    shape = method.task.dim, method.task.condition_dim
     learner = Learner(method.new_network(), method.task, method.solver)
     method.objective.build(learner)
     if (specs := checkpoint.stages[stage].get("networks")) and not isinstance(method.arch, Map):
-        learner.map, learner.inverse = (spec and create("map", spec, *shape) for spec in specs)
+        learner.map, learner.inverse = (spec and learner.new_map(spec) for spec in specs)
     weights = checkpoint.part(stage, "best") or checkpoint.part(stage, "averaged")
     if learner.load_state_dict(weights, strict=False).missing_keys:
         raise RuntimeError("weights are missing")

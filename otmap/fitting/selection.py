@@ -20,6 +20,7 @@ from otmap.fitting.record import remedies_of
 from otmap.fitting.salvage import salvage
 from otmap.fitting.trials import Trial, Trials
 from otmap.interfaces.batch import Pair
+from otmap.interfaces.cost import Cost
 from otmap.interfaces.recipe import Task
 from otmap.samples.dataset import Dataset
 from otmap.training.context import Context
@@ -60,7 +61,7 @@ def select(
 
 
 def task_for(data: Dataset, settings: Settings) -> Task:
-    return settings.task(
+    return replace(settings, cost=data.coordinates.cost).task(
         dim=data.dim,
         samples=sum(min(len(pair.x), len(pair.y)) for pair in data.pairs),
         pairs=len(data.pairs),
@@ -99,7 +100,9 @@ def train_candidates(
     refit_work = 0.0 if keeps_fold else max(shares)
     clock = Clock(settings, context, sum(shares) * len(folds) + refit_work, spent, first.task)
     by_potential = all(method.outline.has_potential for method, _ in candidates)
-    scorers = [_scorer(fold, pairs, by_potential) if scored else None for fold in folds]
+    scorers = [
+        _scorer(fold, pairs, by_potential, first.task.cost) if scored else None for fold in folds
+    ]
     watcher = None if refit_work else monitor
     # A clock or a monitor serves one run at a time, and a GPU has nothing to gain.
     alone = any((settings.time, watcher, context.is_watched, context.device.type != "cpu"))
@@ -151,11 +154,11 @@ def _is_near(outcome: Outcome, method: Method, until: float) -> bool:
     return 0.5 <= kept_check(outcome.checks).progress / until <= 1.25
 
 
-def _scorer(fold: Fold, pairs: Sequence[Pair], by_potential: bool) -> Scorer:
+def _scorer(fold: Fold, pairs: Sequence[Pair], by_potential: bool, cost: Cost) -> Scorer:
     wholes = [pairs[place] for place in fold.places]
     # A tie favours long training and flexible networks, which few points cannot afford.
     return Scorer(
-        fold.held_out, gaussian_model(fold.train), by_potential, has_plenty(pairs), wholes
+        fold.held_out, gaussian_model(fold.train), by_potential, has_plenty(pairs), wholes, cost
     )
 
 

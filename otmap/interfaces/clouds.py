@@ -8,6 +8,7 @@ import numpy as np
 import psutil
 
 from otmap.errors import DataError, LimitError
+from otmap.interfaces.cost import Cost
 from otmap.interfaces.foreign import as_pandas
 
 #: A NumPy array or a torch tensor.
@@ -93,6 +94,22 @@ def checked_costs(costs: Any, a: Any, b: Any, on_device: bool) -> tuple[Array, C
         )
     costs = _points(_tensors(costs, costs)[0] if on_device else costs, "cost")
     return costs, _cloud(costs[:, :0], a, "a", "cost"), _cloud(costs.T[:, :0], b, "b", "cost")
+
+
+def cost_matrix(cost: Cost, x: Array, y: Array) -> Array:
+    """Between checked points, and of their kind."""
+    n, m = len(x), len(y)
+    check_memory(24 * n * m, f"The costs between {n:,} and {m:,} points", "Use fewer points.")
+    source, target = to_host(x), to_host(y)
+    if type(cost).check is not Cost.check:
+        import torch
+
+        cost.check(torch.tensor(source), "x")
+        cost.check(torch.tensor(target), "y")
+    matrix = cost.matrix(source, target)
+    if not np.isfinite(matrix.sum()):
+        raise DataError("Some costs between x and y are not finite. Rescale the points.")
+    return x.new_tensor(matrix) if is_tensor(x) else matrix
 
 
 def _is_finite_single(values: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from otmap.errors import require
 from otmap.interfaces.clouds import Array, Cloud, check_memory, is_tensor, to_host
+from otmap.interfaces.cost import Cost
 
 if TYPE_CHECKING:
     import torch
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Coupling:
-    """A plan of total mass 1 for the cost `|x - y|^2 / 2`.
+    """A plan between two point sets, of total mass 1 unless it is partial or penalised.
 
     Build one with `from_permutation`, `from_triplets` or `from_dense`. Their `**report` takes
     `gap`, `converged`, `solver`, `duals` and `cause`.
@@ -36,7 +37,9 @@ class Coupling:
         dtype: The type of those tensors.
         duals: The potentials that prove `gap`, with NaN for points of no weight.
         cause: Why the solver did not converge, and what would help.
-        costs: The matrix that stood in for points; `x` and `y` then have no columns.
+        costs: The matrix of costs, if one was used. Where it stood in for points, `x` and `y` have
+            no columns.
+        ground: The `Cost` that made that matrix from the points.
         inputs: The caller's own tensors of points or costs, which `loss` differentiates.
 
     Examples:
@@ -58,6 +61,7 @@ class Coupling:
     duals: tuple[Array, Array] | None = field(default=None, kw_only=True)
     cause: str = field(default="", kw_only=True)
     costs: Array | None = field(default=None, kw_only=True)
+    ground: Cost | None = field(default=None, kw_only=True)
     inputs: tuple[Tensor | None, ...] = field(default=(None, None), kw_only=True)
 
     @classmethod
@@ -149,7 +153,8 @@ class Coupling:
         """
         import torch
 
-        held = (self.x, self.y) if self.costs is None else (self.costs,)
+        of_points = self.costs is None or self.ground is not None
+        held = (self.x, self.y) if of_points else (self.costs,)
         sides = [
             torch.as_tensor(own if given is None else given).to(self.device, self.dtype)
             for own, given in zip(held, self.inputs, strict=False)
@@ -159,9 +164,12 @@ class Coupling:
         mass = torch.as_tensor(self.mass).to(sides[0])
         if self.rows is not None:
             rows, columns = (torch.as_tensor(k).to(mass.device) for k in (self.rows, self.columns))
-        if self.costs is not None:
+        if not of_points:
             return (mass * (sides[0] if self.rows is None else sides[0][rows, columns])).sum()
         x, y = (side.reshape(len(side), -1) for side in sides)
+        if self.ground is not None:
+            ends = (x[:, None], y) if self.rows is None else (x[rows], y[columns])
+            return (mass * self.ground.between(*ends)).sum()
         if self.rows is not None:
             return (mass * (x[rows] - y[columns]).square().sum(1)).sum() / 2
         row_mass, centres, spread = self.moments(y)
@@ -234,7 +242,7 @@ class Coupling:
 
     def transposed(self) -> Self:
         """The same plan, from y to x."""
-        matrix = self.costs is not None
+        matrix = self.costs is not None and self.ground is None
         return replace(
             self,
             x=self.y,

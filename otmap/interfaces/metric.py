@@ -11,6 +11,7 @@ import numpy as np
 from otmap.interfaces.balancer import Balance, BalanceSettings, TwoSamples
 from otmap.interfaces.configurable import Configurable
 from otmap.interfaces.corrector import Cells
+from otmap.interfaces.cost import DEFAULT_COST, Cost
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,7 @@ class Evidence:
         same_material: Controls, covariates or a balanced fit vouch that the samples compare.
         experiment: After `correct`, all the batches. Otherwise None.
         batch: After `correct`, the batch that `cases` compares with the others.
+        cost: The cost that the map should be optimal for.
     """
 
     cases: Sequence[Case]
@@ -103,6 +105,7 @@ class Evidence:
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     experiment: CorrectedBatches | None = None
     batch: str = ""
+    cost: Cost = DEFAULT_COST
 
     @property
     def source(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from otmap.errors import require
 from otmap.interfaces.batch import Batch, Pair
 from otmap.interfaces.configurable import Configurable
+from otmap.interfaces.cost_map import bare, network_dim, under_cost
 from otmap.interfaces.map import Map
 from otmap.interfaces.recipe import Recipe, Task
 from otmap.interfaces.solver import CouplingSolver
@@ -56,10 +57,11 @@ class Learner(nn.Module):
 
     def new_map(self, spec: str | Spec | None = None) -> Map:
         """A fresh network for the same data: the one that `spec` names, or else one like `map`."""
-        shape = self.task.dim, self.task.condition_dim
+        cost, dim, own = self.task.cost, self.task.dim, bare(self.map)
+        shape = network_dim(cost, dim), self.task.condition_dim
         if spec is None:
-            return type(self.map)(*shape, **describe(self.map).options)
-        return create("map", spec, *shape)
+            return under_cost(type(own)(*shape, **describe(own).options), cost, dim)
+        return under_cost(create("map", spec, *shape), cost, dim)
 
     def ensure_inverse(self, spec: str | Spec | None = None) -> Map:
         """The inverse network, which `new_map(spec)` makes on first use."""
@@ -94,6 +96,8 @@ class Objective(Configurable, ABC):
         uses_arch: False if the objective brings its own map, so that no network can be chosen.
         supports_conditions: Whether it can learn a conditional map.
         supports_inverse: Whether it also trains `learner.inverse` when `task.inverse` is set.
+        supports_costs: Whether it finds the optimal map under any `task.cost`. Batches then hold
+            the points as they are, with no preconditioning. It is not inherited.
         draws: False promises that the loss draws no random numbers, so threads can share batches.
         presets: The values of `task.preset` that `recipe` knows.
         uses_global_generator: False promises that random numbers come only from
@@ -114,8 +118,14 @@ class Objective(Configurable, ABC):
     uses_arch: bool = True
     supports_conditions: bool = True
     supports_inverse: bool = False
+    supports_costs: bool = False
     draws: bool = True
     presets: tuple[str, ...] = ("default",)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A subclass's own loss may take the default cost for granted.
+        cls.supports_costs = vars(cls).get("supports_costs", False)
 
     @abstractmethod
     def loss(self, learner: Learner, batch: Batch) -> Tensor:
@@ -152,6 +162,12 @@ class Objective(Configurable, ABC):
         With `uses_solver`, the default couples the images under `learner.map` to the targets.
         """
         return [(learner.map(batch.x, batch.condition), batch.y)] if self.uses_solver else []
+
+    def observe(self, learner: Learner, batches: Sequence[Batch]) -> None:
+        """See fresh `batches` and their plans before any step on them, on one thread.
+
+        This is the place to update a running estimate in a buffer of `learner`.
+        """
 
     def candidates(self, task: Task) -> Sequence[Candidate]:
         """What to train for `task`. The first is kept unless another scores better held out.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from otmap.interfaces.configurable import Configurable
+from otmap.interfaces.cost import Cost
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,6 +29,8 @@ class Problem(Configurable, ABC):
         conditions: How many conditions to train on, if the problem is conditional.
         unbalanced: Whether the sides' populations differ in share. Override `shared_part` too.
         is_finite: Whether it has just `samples` training points. Override `for_evaluation` too.
+        cost: The cost that `true_map` is optimal for, as a spec or an instance. A run takes it by
+            default, and under any other it has no true map. None leaves the cost to the run.
         uses_global_generator: As for `Objective`.
 
     Examples:
@@ -47,6 +50,7 @@ class Problem(Configurable, ABC):
     conditions: int = 16
     unbalanced: bool = False
     is_finite: bool = False
+    cost: str | Cost | None = None
 
     @abstractmethod
     def sample_source(

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 from otmap.errors import require
+from otmap.interfaces.cost import DEFAULT_COST, Cost
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Task:
         paper: The problem's published settings, under the paper preset.
         accelerated: Whether training is on a GPU, where larger batches cost no more. It does not
             enter a fit's fingerprint.
+        cost: The cost that the map is to be optimal for.
     """
 
     dim: int
@@ -36,6 +38,7 @@ class Task:
     steps: int | None = None
     paper: Mapping[str, Any] = field(default_factory=dict)
     accelerated: bool = field(default=False, repr=False)
+    cost: Cost = field(default=DEFAULT_COST, repr=False)
 
     @property
     def samples_per_pair(self) -> int:

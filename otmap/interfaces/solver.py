@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from otmap.errors import IncompatibleError, PluginError, require
@@ -11,10 +12,13 @@ from otmap.interfaces.clouds import (
     check_memory,
     checked_clouds,
     checked_costs,
+    cost_matrix,
     is_tensor,
 )
 from otmap.interfaces.configurable import Configurable
+from otmap.interfaces.cost import DEFAULT_COST, Cost
 from otmap.interfaces.coupling import Coupling
+from otmap.interfaces.partial import partial_plan
 from otmap.registry import describe
 
 __all__ = ["Coupling", "CouplingSolver"]
@@ -51,7 +55,8 @@ class CouplingSolver(Configurable, ABC):
     def solve_costs(self, costs: Array, a: Array, b: Array) -> Coupling:
         """Optional: as `solve`, for finite (n, m) `costs`. Give the plan points with no columns."""
         raise IncompatibleError(
-            f"The solver '{describe(self).name}' needs points, and cannot take a matrix of costs. "
+            f"The solver '{describe(self).name}' takes only points under the default cost, and no "
+            "matrix of costs. "
             "Use 'auction' or 'sinkhorn'."
         )
 
@@ -69,22 +74,56 @@ class CouplingSolver(Configurable, ABC):
         )
 
     def __call__(
-        self, x: Any, y: Any, a: Any = None, b: Any = None, *, tolerance: float | None = None
+        self,
+        x: Any,
+        y: Any,
+        a: Any = None,
+        b: Any = None,
+        *,
+        tolerance: float | None = None,
+        cost: Cost = DEFAULT_COST,
+        mass: float = 1.0,
     ) -> Coupling:
-        """Check and couple `x` and `y`, of weights `a` and `b`, to a relative gap `tolerance`."""
+        """Check and couple `x` and `y`, of weights `a` and `b`, to a relative gap `tolerance`.
+
+        Another `cost`, or a `mass` below 1, needs a solver that implements `solve_costs`.
+        """
         require(tolerance is None or tolerance >= 0, f"tolerance is {tolerance}: give 0 or more.")
         source, target = checked_clouds(x, y, a, b, self.on_device)
         solver = self if tolerance is None else self.relaxed(tolerance)
-        plan = solver.solve(source.support, target.support, source.weights, target.weights)
-        return self._for_caller(plan, source, target, (x, y))
+        if cost.quadratic and mass == 1:
+            plan = solver.solve(source.support, target.support, source.weights, target.weights)
+            return self._for_caller(plan, source, target, (x, y))
+        self._check_mass(mass)
+        matrix = cost_matrix(cost, source.points, target.points)
+        plan = solver._plan_of_matrix(matrix, source, target, mass)
+        plan = self._for_caller(plan, source, target, (x, y))
+        return replace(plan, x=source.points, y=target.points, costs=matrix, ground=cost)
 
-    def from_costs(self, costs: Any, a: Any = None, b: Any = None) -> Coupling:
-        """Check `costs`, and couple its rows, of weights `a`, to its columns, of weights `b`."""
+    def from_costs(self, costs: Any, a: Any = None, b: Any = None, mass: float = 1.0) -> Coupling:
+        """Check `costs`, and couple that `mass` of its rows, of weights `a`, to its columns."""
+        self._check_mass(mass)
         matrix, source, target = checked_costs(costs, a, b, self.on_device)
+        plan = self._plan_of_matrix(matrix, source, target, mass)
+        return replace(self._for_caller(plan, source, target, (costs,)), costs=matrix)
+
+    def _check_mass(self, mass: float) -> None:
+        require(
+            isinstance(mass, Real) and 0 < mass <= 1,
+            f"mass is the share to move, above 0 and at most 1, not {mass!r}.",
+        )
+        if mass < 1 and not self.exact:
+            raise IncompatibleError(
+                f"The solver '{describe(self).name}' is not exact, so it gives no partial plan. "
+                "Use 'auction', or a penalty of 'sinkhorn'."
+            )
+
+    def _plan_of_matrix(self, matrix: Array, source: Cloud, target: Cloud, mass: float) -> Coupling:
         whole = (len(source.kept), len(target.kept)) == tuple(matrix.shape)
         kept = matrix if whole else matrix[source.kept][:, target.kept]
-        plan = self.solve_costs(kept, source.weights, target.weights)
-        return replace(self._for_caller(plan, source, target, (costs,)), costs=matrix)
+        if mass == 1:
+            return self.solve_costs(kept, source.weights, target.weights)
+        return partial_plan(self.solve_costs, kept, source.weights, target.weights, mass)
 
     def _for_caller(
         self, plan: Coupling, source: Cloud, target: Cloud, inputs: tuple[Any, ...]

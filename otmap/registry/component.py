@@ -7,7 +7,7 @@ from typing import Any, Literal
 from otmap._runtime.host import imported
 from otmap.errors import MissingExtraError, PluginError
 
-Kind = Literal["objective", "map", "solver", "problem", "balancer", "corrector", "metric"]
+Kind = Literal["objective", "map", "solver", "problem", "balancer", "corrector", "metric", "cost"]
 """The type of the name of a kind of component."""
 INTERFACES: dict[Kind, str] = {
     "objective": "Objective",
@@ -17,6 +17,7 @@ INTERFACES: dict[Kind, str] = {
     "balancer": "Balancer",
     "corrector": "Corrector",
     "metric": "Metric",
+    "cost": "Cost",
 }
 KINDS = tuple(INTERFACES)
 """The names of all the kinds of component."""

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from otmap.errors import DataError, SpecError, did_you_mean, require
-from otmap.registry import Spec
+from otmap.errors import DataError, IncompatibleError, SpecError, did_you_mean, require
+from otmap.interfaces.cost import DEFAULT_COST, Cost
+from otmap.registry import Spec, describe
 from otmap.samples.logicle import Logicle
 
 TRANSFORM_OPTIONS: dict[str, dict[str, float]] = {
@@ -21,6 +22,7 @@ class Coordinates(nn.Module):
     """Unlike preconditioning, these change the cost and so the map. Output undoes them."""
 
     scale: Tensor
+    cost: Cost = DEFAULT_COST
 
     def __init__(
         self,
@@ -28,6 +30,7 @@ class Coordinates(nn.Module):
         transform: str | None = None,
         scale: str | None = None,
         columns: Sequence[str] | None = None,
+        cost: Cost = DEFAULT_COST,
     ) -> None:
         super().__init__()
         spec = Spec.parse(transform or "none")
@@ -52,7 +55,12 @@ class Coordinates(nn.Module):
         options = self.transform.options
         self._cofactors = [options.get(name, options.get("cofactor", 1.0)) for name in names]
         self._logicle = Logicle(**options) if spec.name == "logicle" else None
-        self.scaling = scale or "none"
+        self.scaling, self.cost = scale or "none", cost
+        if not cost.flat and (spec.name, self.scaling) != ("none", "none"):
+            raise IncompatibleError(
+                f"The cost '{describe(cost).name}' needs the values as they are. Leave out the "
+                "transform and the scale."
+            )
         self.register_buffer("scale", torch.ones(dim, dtype=torch.float64))
 
     def fit_scale(self, x: Tensor, y: Tensor) -> None:
@@ -62,6 +70,7 @@ class Coordinates(nn.Module):
             self.scale = torch.where(spread > 0, spread, 1)
 
     def check_domain(self, points: Tensor, label: str, columns: Sequence[object] | None) -> None:
+        self.cost.check(points, label)
         if self.transform.name == "log1p" and bool((points <= -1).any()):
             row, column = (points <= -1).nonzero()[0].tolist()
             name = repr(columns[column]) if columns else column + 1
@@ -72,7 +81,7 @@ class Coordinates(nn.Module):
 
     def encode(self, points: Tensor) -> Tensor:
         points = self.transformed(points)
-        return points if self.scaling == "none" else points / self.scale
+        return self.cost.wrap(points if self.scaling == "none" else points / self.scale)
 
     def decode(self, points: Tensor) -> Tensor:
         return self.untransformed(points if self.scaling == "none" else points * self.scale)

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from otmap._runtime.limits import MAX_DIMENSIONS, MAX_TRAINING_VALUES, check_limit
-from otmap.errors import DataError, OtmapWarning
+from otmap.errors import DataError, IncompatibleError, OtmapWarning
 from otmap.interfaces.batch import Pair
+from otmap.interfaces.cost import DEFAULT_COST, Cost
 from otmap.interfaces.foreign import as_pandas
 from otmap.samples.bounds import BoundsChoice, choose_bounds
 from otmap.samples.conditions import Conditions, condition_table
@@ -100,6 +101,7 @@ def prepare(
     scale: str | None = None,
     seed: int = 0,
     bounds: BoundsChoice = None,
+    cost: Cost = DEFAULT_COST,
 ) -> Dataset:
     samples = [_drawn(source), _drawn(target)]
     names, left_alone = _column_names(samples, columns, ignore)
@@ -109,7 +111,7 @@ def prepare(
             f"The source has {x.shape[1]} dimensions and the target has {y.shape[1]}. "
             "A map needs the same columns on both sides."
         )
-    coordinates = Coordinates(x.shape[1], transform, scale, names)
+    coordinates = Coordinates(x.shape[1], transform, scale, names, cost.adapted_to(y))
     coordinates.check_domain(x, "the source", names)
     coordinates.check_domain(y, "the target", names)
     coordinates.fit_scale(x, y)
@@ -120,6 +122,10 @@ def prepare(
     ]
     conditions = Conditions.learn(pd.concat(tables)) if tables else Conditions()
     limits = choose_bounds(bounds, x.numpy(), y.numpy(), names)
+    if not cost.flat and limits is not None:
+        if not (isinstance(bounds, str) and bounds.lower() == "auto"):
+            raise IncompatibleError("A curved space has no bounds. Leave them out under this cost.")
+        limits = None
     pairs, label_names = pair_up(samples, [*map(coordinates.encode, (x, y))], conditions, seed)
     return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, limits)
 

@@ -29,6 +29,7 @@ class Fingerprints:
         classes = [resolve(kind, c)[0] if isinstance(c, str) else type(c) for kind, c in named]
         for method in methods:
             classes += [type(method.objective), type(method.outline), type(method.solver)]
+            classes += [type(method.task.cost)]
         packages = {
             base.__module__.partition(".")[0]
             for own in classes

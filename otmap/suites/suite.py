@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from otmap.errors import FileError, SpecError, did_you_mean, require
+from otmap.registry import describe
 from otmap.registry.specs import split_list
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.toml"))}
@@ -37,12 +38,12 @@ OPTIONS: dict[str, _Rule] = {
     "eval_points": _whole(64),
     "threads": _whole(1),
     **dict.fromkeys(("time", "learning_rate", "resolution"), _POSITIVE),
-    **dict.fromkeys(("preset", "balancer"), _TEXT),
+    **dict.fromkeys(("preset", "balancer", "cost"), _TEXT),
     **dict.fromkeys(("inverse", "unbalanced", "precondition", "fresh", "same_arch"), _SWITCH),
     **dict.fromkeys(("validate", "track_gap"), _SWITCH),
 }
 #: Those that set the task. Methods are ranked only against others with the same values of these.
-TASK_OPTIONS = ("samples", "steps", "time", "fresh", "eval_points")
+TASK_OPTIONS = ("samples", "steps", "time", "fresh", "eval_points", "cost")
 _TUNABLE = ("learning_rate", "batch_size", "precondition", "unbalanced", "balancer", "resolution")
 
 
@@ -83,6 +84,7 @@ class Suite:
     #: The values to try for some options, and on how many seeds each is tried.
     tune: Mapping[str, Any] = field(default_factory=dict)
     tuning_seeds: int = 1
+    cost: Any = None
 
     def __post_init__(self) -> None:
         for name in ("objective", "problem", "seed", "device"):
@@ -142,7 +144,9 @@ def _items(given: Any) -> Sequence[Any]:
 
 
 def _plain(value: Any) -> Any:
-    """A NumPy number as Python's own, which JSON can hold."""
+    """A NumPy number as Python's own, and a component as its spec, which JSON can hold."""
+    if hasattr(value, "_kind"):
+        return str(describe(value))
     if isinstance(value, bool) or not isinstance(value, Real):
         return value
     return int(value) if isinstance(value, Integral) else float(value)

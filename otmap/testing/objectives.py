@@ -116,4 +116,26 @@ def supports_what_it_claims(choice: Any) -> None:
     expect(np.isfinite(figures).all(), "Its conditional or inverse map is not finite.")
 
 
-CHECKS = [approaches_the_target, repeats_and_reloads, resumes_exactly, supports_what_it_claims]
+def follows_the_cost(choice: Any) -> None:
+    if not create("objective", choice).supports_costs:
+        raise NotApplicable("The objective takes only the default cost.")
+    steps, rng = 60 * _recipe(choice).cycle_length, np.random.default_rng(0)
+    # The short way from 0.9 to 0.1 crosses the seam.
+    x, y = (rng.normal(centre, 0.03, (400, 1)) for centre in (0.9, 0.1))
+    options: dict[str, Any] = {"steps": steps, "batch_size": 64, "progress": False, "device": "cpu"}
+    transport = fit(
+        x, y, choice, cost="periodic[period=1]", validate=False, diagnose=False, **options
+    )
+    expect(
+        abs(np.median(transport(x)) - 0.1) < 0.05,
+        "Under a periodic cost it does not reach the target.",
+    )
+
+
+CHECKS = [
+    approaches_the_target,
+    repeats_and_reloads,
+    resumes_exactly,
+    supports_what_it_claims,
+    follows_the_cost,
+]

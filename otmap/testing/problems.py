@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import cdist
 
 from otmap.evaluation.distances import energy_distance, energy_test
+from otmap.interfaces.cost import chosen_cost
 from otmap.interfaces.problem import Problem
 from otmap.registry import create
 from otmap.testing.runner import NotApplicable, expect
@@ -58,7 +58,7 @@ def true_map_reaches_the_target(choice: Any) -> None:
 def true_map_is_optimal(choice: Any) -> None:
     for problem, condition in _cases(choice):
         x = _with_true_map(problem).sample_source(300, np.random.default_rng(0), condition)
-        costs = cdist(x, problem.true_map(x, condition), "sqeuclidean")
+        costs = chosen_cost(problem.cost).matrix(x, problem.true_map(x, condition))
         best = costs[linear_sum_assignment(costs)].sum()
         expect(costs.trace() <= best * (1 + 1e-5), "Another pairing costs less than the map.")
 

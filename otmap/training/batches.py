@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from otmap._runtime.workers import Workers
 from otmap.interfaces.batch import Batch, Pair
+from otmap.interfaces.cost import Cost
 from otmap.interfaces.solver import CouplingSolver
 from otmap.samples.resampling import weighted_order
 
@@ -41,6 +43,24 @@ class Matchings:
             if not result:
                 result.append(match())
         return result[0]
+
+
+class Matcher(NamedTuple):
+    solver: CouplingSolver
+    cost: Cost
+
+    @property
+    def block(self) -> int:
+        """Points that are matched together. Another cost needs its whole matrix."""
+        return _BLOCK if self.cost.quadratic else _BLOCK // 2
+
+    def __call__(self, x: Tensor, y: Tensor) -> np.ndarray:
+        """A permutation of the targets. Where ties make a plan split points, it keeps to them."""
+        found = self.solver(x.numpy(), y.numpy(), tolerance=_MATCHING_TOLERANCE, cost=self.cost)
+        plan = found.to_sparse()
+        # SciPy before 1.15 takes only 32-bit indices.
+        where = plan.row.astype(np.int32), plan.col.astype(np.int32)
+        return maximum_bipartite_matching(csr_array((plan.data, where), plan.shape), "column")
 
 
 class _Sampler:
@@ -82,12 +102,12 @@ class _MatchedSampler:
         host: Pair,
         seed: int,
         index: int,
-        solver: CouplingSolver,
+        matcher: Matcher,
         shared: Matchings | None,
         workers: Workers,
     ) -> None:
         self._shared, self._workers = shared, workers
-        self._pair, self._host, self._key, self._solver = pair, host, (seed, 5, index), solver
+        self._pair, self._host, self._key, self._matcher = pair, host, (seed, 5, index), matcher
         self._length = max(len(pair.x), len(pair.y))
         self._matching = -1
         self._rows = np.empty((2, 0), int)
@@ -95,7 +115,7 @@ class _MatchedSampler:
         self._visit: tuple[int, Tensor, Tensor] | None = None
 
     def draw(self, number: int, size: int) -> tuple[Tensor, Tensor]:
-        blocks = min(-(-self._length // _BLOCK), self._length // size)
+        blocks = min(-(-self._length // self._matcher.block), self._length // size)
         visit, place = divmod(number, self._length // blocks // size)
         epoch, block = divmod(visit, blocks)
         if self._visit is None or self._visit[0] != visit:
@@ -116,9 +136,7 @@ class _MatchedSampler:
 
         def match(number: int) -> np.ndarray:
             source, target = self._rows[:, number::blocks]
-            return np.stack(
-                [source, target[_partners(host.x[source], host.y[target], self._solver)]]
-            )
+            return np.stack([source, target[self._matcher(host.x[source], host.y[target])]])
 
         def find(number: int) -> np.ndarray:
             key = id(host), matching, number, blocks
@@ -128,14 +146,6 @@ class _MatchedSampler:
             ahead = range(block, min(blocks, block + self._workers.threads))
             self._matched |= zip(ahead, self._workers.map("matchings", find, ahead), strict=True)
         return self._matched[block]
-
-
-def _partners(x: Tensor, y: Tensor, solver: CouplingSolver) -> np.ndarray:
-    """A permutation of the targets. Where ties make a plan split points, it keeps within them."""
-    plan = solver(x.numpy(), y.numpy(), tolerance=_MATCHING_TOLERANCE).to_sparse()
-    # SciPy before 1.15 takes only 32-bit indices.
-    where = plan.row.astype(np.int32), plan.col.astype(np.int32)
-    return maximum_bipartite_matching(csr_array((plan.data, where), plan.shape), "column")
 
 
 class BatchStream:
@@ -151,7 +161,7 @@ class BatchStream:
         host_pairs: Sequence[Pair],
         batch_size: int,
         seed: int,
-        matcher: CouplingSolver | None = None,
+        matcher: Matcher | None = None,
         shared: Matchings | None = None,
         workers: Workers | None = None,
     ) -> None:

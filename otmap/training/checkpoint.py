@@ -14,6 +14,7 @@ from torch import Tensor
 from otmap._runtime.randomness import generator
 from otmap.errors import FileError
 from otmap.evaluation.score import Score
+from otmap.interfaces.cost_map import bare
 from otmap.interfaces.objective import Learner
 from otmap.interfaces.recipe import MAIN_GROUP
 from otmap.registry import describe
@@ -176,7 +177,7 @@ class Checkpoint:
         self.stages[stage] = {name: copy(getattr(standing, name)) for name in _PLAIN} | {
             "step": trainer.step,
             "networks": [
-                network and str(describe(network, with_defaults=True))
+                network and str(describe(bare(network), with_defaults=True))
                 for network in (trainer.learner.map, trainer.learner.inverse)
             ],
             "checks": [(progress, score.value, score.error) for progress, score in standing.checks],

@@ -14,6 +14,8 @@ from otmap._runtime.limits import MAX_PARAMETERS, check_limit
 from otmap.errors import IncompatibleError, did_you_mean, require
 from otmap.evaluation.diagnosis import MetricChoice, create_metrics
 from otmap.interfaces.balancer import Balancer
+from otmap.interfaces.cost import Cost, chosen_cost
+from otmap.interfaces.cost_map import network_dim, under_cost
 from otmap.interfaces.map import Map
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.recipe import Recipe, Task
@@ -69,6 +71,7 @@ class Settings:
     steps_are_total: bool = False
     #: `arch` is used exactly as given, without the options that an objective would add.
     same_arch: bool = False
+    cost: str | Cost | None = None
 
     def __post_init__(self) -> None:
         hint = did_you_mean(str(self.preset), PRESETS)
@@ -99,6 +102,15 @@ class Settings:
     def check_components(self) -> None:
         """Refuse a wrong name or option before any work, even one that would go unused."""
         create("objective", self.objective)
+        cost = chosen_cost(self.cost)
+        cost.check_maps()
+        if self.unbalanced and not cost.flat:
+            raise IncompatibleError(
+                f"Populations cannot be balanced under the cost '{describe(cost).name}', whose "
+                "space is curved. Fit with --balanced (unbalanced=False), and weights if need be."
+            )
+        if self.track_gap and not cost.quadratic:
+            raise IncompatibleError("The gap is tracked only under the default cost.")
         asked = bool(create_metrics(self.metrics))
         require(self.diagnose or not asked, "Metrics are part of the diagnosis. Leave diagnose on.")
         if self.balancer is not None:
@@ -129,6 +141,7 @@ class Settings:
             seconds=self.time,
             steps=self.steps,
             paper=self.paper,
+            cost=chosen_cost(self.cost),
         )
 
 
@@ -152,7 +165,12 @@ class Method:
         if isinstance(self.arch, Map):
             return self.arch
         with torch.device("meta"):
-            return self.new_network()
+            return create("map", self.arch, *self.shape)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The dimensions of the network's points and of its condition."""
+        return network_dim(self.task.cost, self.task.dim), self.task.condition_dim
 
     @property
     def uses_global_generator(self) -> bool:
@@ -162,8 +180,10 @@ class Method:
 
     def new_network(self) -> Map:
         if isinstance(self.arch, Map):
-            return copy.deepcopy(self.arch).requires_grad_()
-        return create("map", self.arch, self.task.dim, self.task.condition_dim)
+            network = copy.deepcopy(self.arch).requires_grad_()
+        else:
+            network = create("map", self.arch, *self.shape)
+        return under_cost(network, self.task.cost, self.task.dim)
 
 
 def plan_candidates(settings: Settings, task: Task) -> list[tuple[Method, float]]:
@@ -193,6 +213,8 @@ def plan_method(choice: str | Objective, settings: Settings, task: Task) -> Meth
             learning_rate=settings.learning_rate,
             precondition=settings.precondition,
         )
+    if not task.cost.quadratic:  # a linear change of coordinates would change the cost
+        recipe = recipe.override(precondition=False)
     arch = settings.arch if objective.uses_arch and settings.arch is not None else recipe.arch
     solver = create("solver", settings.solver or DEFAULT_SOLVER) if objective.uses_solver else None
     if settings.same_arch and objective.uses_arch:
@@ -211,6 +233,10 @@ def _check_task(objective: Objective, task: Task) -> None:
         raise IncompatibleError(f"{name} has no preset '{task.preset}'. Leave the preset out.")
     if task.condition_dim and not objective.supports_conditions:
         raise IncompatibleError(f"{name} cannot learn a conditional map. Try dpot or semidual.")
+    if not (task.cost.quadratic or objective.supports_costs):
+        raise IncompatibleError(
+            f"{name} cannot take the cost '{describe(task.cost).name}'. Try dpot or semidual."
+        )
     if task.inverse and not objective.supports_inverse:
         raise IncompatibleError(f"{name} cannot learn an inverse. Try dpot or semidual.")
 
@@ -230,14 +256,14 @@ def _with_defaults(arch: str | Map, objective: Objective, recipe: Recipe) -> Spe
 
 
 def _check_network(method: Method) -> None:
-    network, objective, task = method.outline, method.objective, method.task
+    network, objective = method.outline, method.objective
     name, arch = describe(objective).name, describe(network).name
     size = sum(tensor.numel() for tensor in network.state_dict().values())
     check_limit(f"Weights of the map '{arch}'", size, MAX_PARAMETERS // 2, "Make it smaller.")
-    if (network.dim, network.condition_dim) != (task.dim, task.condition_dim):
+    if (network.dim, network.condition_dim) != method.shape:
         raise IncompatibleError(
             f"The map was built for dim={network.dim}, condition_dim={network.condition_dim}, "
-            f"but the data has dim={task.dim}, condition_dim={task.condition_dim}."
+            f"but the data has dim={method.shape[0]}, condition_dim={method.shape[1]}."
         )
     if objective.uses_arch and not network.trainable:
         raise IncompatibleError(f"The map '{arch}' has nothing that '{name}' could train. Use mlp.")

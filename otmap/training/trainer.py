@@ -13,6 +13,7 @@ from otmap._runtime.workers import Workers
 from otmap.errors import DataError, PluginError, TrainingError
 from otmap.evaluation.conjugate import conjugate_value
 from otmap.interfaces.batch import Batch, Pair, Plan
+from otmap.interfaces.cost_map import CostMap
 from otmap.interfaces.coupling import Coupling
 from otmap.interfaces.objective import LOGGED, Learner
 from otmap.interfaces.recipe import MAIN_GROUP, Recipe
@@ -22,6 +23,7 @@ from otmap.training.batches import (
     PASSES_PER_ROUND,
     BatchStream,
     FreshStream,
+    Matcher,
     Matchings,
     Supply,
 )
@@ -84,7 +86,9 @@ class Trainer:
         elif recipe.precondition:
             self.preconditioner = fit_preconditioner(pairs, recipe.shrinkage)
         on_device = [precondition(pair, self.preconditioner, device) for pair in pairs]
-        matcher = create("solver", DEFAULT_SOLVER) if recipe.matched_batches else None
+        matcher = None
+        if recipe.matched_batches:
+            matcher = Matcher(create("solver", DEFAULT_SOLVER), method.task.cost)
         first = BatchStream(on_device, pairs, recipe.batch_size, seed, matcher, matchings, workers)
 
         def stream_of(turn: int) -> BatchStream:
@@ -106,9 +110,13 @@ class Trainer:
             raise PluginError(f"'{method.name}' claims to learn an inverse, but builds none.")
         self.learner.to(device, torch.float32)
         rows = 1 + _ADAPT_ROWS // len(pairs)
-        self.learner.map.adapt(torch.cat([_thinned(pair.x, rows) for pair in on_device]))
-        if self.learner.inverse is not None:
-            self.learner.inverse.adapt(torch.cat([_thinned(pair.y, rows) for pair in on_device]))
+        x = torch.cat([_thinned(pair.x, rows) for pair in on_device])
+        y = torch.cat([_thinned(pair.y, rows) for pair in on_device])
+        for network, sides in ((self.learner.map, (x, y)), (self.learner.inverse, (y, x))):
+            if isinstance(network, CostMap):
+                network.calibrate(*sides)
+            elif network is not None:
+                network.adapt(sides[0])
         objective.initialize(self.learner, on_device)
         if start is not None:
             self.learner.load_state_dict(start.learner.state_dict())
@@ -137,7 +145,8 @@ class Trainer:
         )
         if len(self.optimizers) == 1 and self.method.solver is None:
             self.method.objective.gradients(self.learner, batch)
-        if self.learner.map.has_potential and not _has_running_statistics(self.learner):
+        plain = self.method.task.cost.quadratic
+        if plain and self.learner.map.has_potential and not _has_running_statistics(self.learner):
             conjugate_value(self.learner.map, batch.x, batch.x, batch.condition, 1)
         for each in self.optimizers.values():
             if isinstance(each.optimizer, Soap):
@@ -150,8 +159,12 @@ class Trainer:
         recipe = self.method.recipe
         first = self.step // recipe.refresh_every * recipe.batches_per_step
         self._batches = [self._stream[first + i] for i in range(recipe.batches_per_step)]
-        if self.method.solver is None:
-            return
+        if self.method.solver is not None:
+            self._batches = self._with_plans()
+        with torch.no_grad():
+            self.method.objective.observe(self.learner, self._batches)
+
+    def _with_plans(self) -> list[Batch]:
         wanted = self.workers.map("forward", self._to_couple, self._batches)
         # A plan that is also asked for the other way round is solved once.
         jobs = {frozenset(map(id, clouds)): clouds for batch in wanted for clouds in batch}
@@ -163,7 +176,7 @@ class Trainer:
             coupling = coupling if jobs[key][0] is clouds[0] else coupling.transposed()
             return Plan(clouds[0].detach(), *coupling.moments(clouds[1].detach()))
 
-        self._batches = [
+        return [
             replace(batch, plans=tuple(map(plan, clouds)))
             for batch, clouds in zip(self._batches, wanted, strict=True)
         ]

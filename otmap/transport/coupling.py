@@ -1,13 +1,15 @@
 """Optimal plans between two point sets, without any training."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from otmap.errors import DataError, OtmapWarning, require
+from otmap.interfaces.cost import Cost
 from otmap.interfaces.solver import CouplingSolver
-from otmap.registry import create
+from otmap.registry import Spec, create
 
 
 def couple(
@@ -19,8 +21,9 @@ def couple(
     *,
     cost: Any = None,
     batched: bool | None = None,
+    mass: float = 1.0,
 ) -> Any:
-    """The `Coupling` P that minimises `sum P_ij |x_i - y_j|^2 / 2` between two point sets.
+    """The `Coupling` P that minimises `sum P_ij c(x_i, y_j)` between two point sets.
 
     Args:
         x: Source points, one a row, of any trailing shape: an array, list, data frame or tensor.
@@ -28,18 +31,27 @@ def couple(
         a: The weights of `x`, equal by default. They are scaled to total mass 1.
         b: The weights of `y`, likewise.
         solver: A name, a spec such as `"sinkhorn[epsilon=0.01]"`, or an instance.
-        cost: A matrix of any costs, in place of `x` and `y`.
+        cost: A name, a spec such as `"pnorm[p=1]"`, or a `Cost`; by default |x - y|^2 / 2. Or a
+            matrix of any costs, in place of `x` and `y`.
         batched: The first axis counts separate problems. The result is a list of their plans.
+        mass: The share of the mass to move. Below 1, the plan moves the part that is cheapest.
 
     Examples:
         >>> import otmap
         >>> otmap.couple([[0.0], [1.0]], [[3.0], [2.0]]).cost
         2.0
     """
-    given = x is not None, y is not None, cost is not None
-    require(given in [(True, True, False), (False, False, True)], "Give x and y, or else cost.")
-    method, inputs = create("solver", solver), (x, y) if cost is None else (cost,)
-    solve = method if cost is None else method.from_costs
+    is_matrix = not (cost is None or isinstance(cost, str | Spec | Cost))
+    given = x is not None, y is not None, is_matrix
+    require(
+        given in [(True, True, False), (False, False, True)],
+        "Give x and y, or else cost as a matrix.",
+    )
+    method, inputs = create("solver", solver), (cost,) if is_matrix else (x, y)
+    # A solver from an earlier release may override these methods without the newer arguments.
+    options: dict[str, Any] = {} if mass == 1 else {"mass": mass}
+    options |= {} if is_matrix or cost is None else {"cost": create("cost", cost)}
+    solve = partial(method.from_costs if is_matrix else method, **options)
     if batched:
         if len(sizes := {len(each) for each in (*inputs, a, b) if each is not None}) > 1:
             raise DataError(f"With batched=True all arguments need one length, not {sizes}.")

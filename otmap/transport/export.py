@@ -94,7 +94,7 @@ def export_onnx(
 
 
 def _whole_map(transport: TransportMap, inverse: bool, t: float) -> Callable[..., Tensor]:
-    model, coordinates = transport.model, transport.coordinates
+    model, coordinates, cost = transport.model, transport.coordinates, transport.cost
     frame = _reversed(model.preconditioner) if inverse else model.preconditioner
     network = model.inverse_network if inverse else model.network
     assert network is not None
@@ -104,13 +104,19 @@ def _whole_map(transport: TransportMap, inverse: bool, t: float) -> Callable[...
         condition = None if given is None else _encoded(transport, given)
         # onnxruntime has these functions in float32 only.
         start = coordinates.transformed(points).double() / coordinates.scale
-        if isinstance(model, CorrectionModel):
+        if not cost.quadratic:  # in float32 too, for the same reason
+            start = cost.wrap(start.float()).double()
+            end = network(start.float(), condition).double()
+        elif isinstance(model, CorrectionModel):
             end = model.unfinished(start)
         else:
             inner = frame.encode_source(start, condition).to(dtype)
             end = frame.decode_target(network(inner, condition).double(), condition)
         end = finish(start, end, condition)
-        end = end if t == 1 else start + t * (end - start)
+        if t != 1 and cost.flat:
+            end = cost.path(start, end, t)
+        elif t != 1:
+            end = cost.path(start.float(), end.float(), t).double()
         decoded = coordinates.untransformed((end * coordinates.scale).float())
         return finish.exactly(decoded, end) if t == 1 else decoded
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from otmap.interfaces.cost_map import CostMap
 from otmap.interfaces.map import Map
 from otmap.transport.finish import Finish
 from otmap.transport.networks import network_entry
@@ -121,5 +122,7 @@ def network_dtype(network: Map, default: torch.dtype) -> torch.dtype:
 
 
 def _run(network: Map, x: Tensor, condition: Tensor | None) -> Tensor:
+    if isinstance(network, CostMap):  # which adds its moves to the points in their own precision
+        return network(x, condition)
     dtype = network_dtype(network, x.dtype)
     return network(x.to(dtype), None if condition is None else condition.to(dtype)).to(x.dtype)

@@ -14,13 +14,14 @@ from otmap._runtime.devices import resolve_device, usual_modes
 from otmap._runtime.limits import MAX_DIMENSIONS, MAX_PARAMETERS, check_limit
 from otmap._runtime.randomness import seeded
 from otmap.errors import FileError, LimitError, OtmapError, PluginError
+from otmap.interfaces.cost import Cost
 from otmap.interfaces.map import Map
 from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
 from otmap.transport.batch_map import BatchMap
 from otmap.transport.finish import Finish
 from otmap.transport.model import CorrectionModel, Model
-from otmap.transport.networks import stored_network
+from otmap.transport.networks import stored_cost, stored_network
 from otmap.transport.preconditioner import Preconditioner
 from otmap.transport.provenance import BatchProvenance, Provenance
 from otmap.transport.tensor_file import CURE, own_copies, read_tensors
@@ -108,8 +109,9 @@ def _build(header: dict[str, Any]) -> TransportMap:
     if columns is not None and len(columns) != dim:
         raise ValueError("its column names do not fit its dimension")
     conditions = Conditions.from_json(header["conditions"])
-    model = _build_model(header, dim, conditions.width)
-    coordinates = Coordinates(dim, header["transform"], header["scale"], columns)
+    cost = stored_cost(header.get("cost"))
+    model = _build_model(header, dim, conditions.width, cost)
+    coordinates = Coordinates(dim, header["transform"], header["scale"], columns, cost)
     transport = TransportMap(model, coordinates, conditions, columns, dict(header["info"]))
     transport.format_version = header["format_version"]
     if "provenance" in header:
@@ -119,18 +121,18 @@ def _build(header: dict[str, Any]) -> TransportMap:
     return transport
 
 
-def _build_model(outline: dict[str, Any], dim: int, condition_dim: int) -> Model:
-    network = stored_network(outline["network"], dim, condition_dim)
+def _build_model(outline: dict[str, Any], dim: int, condition_dim: int, cost: Cost) -> Model:
+    network = stored_network(outline["network"], dim, condition_dim, cost)
     # Version 1 has neither.
     steps = [Finish.from_outline(outline.get(name, {})) for name in ("finish", "inverse_finish")]
     if "refinement" in outline:
         inner = outline["refinement"]
-        return CorrectionModel(network, inner and _build_model(inner, dim, 0), steps[0])
+        return CorrectionModel(network, inner and _build_model(inner, dim, 0, cost), steps[0])
     inverse = outline["inverse_network"]
     return Model(
         Preconditioner(dim, outline["preconditioner_terms"]),
         network,
-        stored_network(inverse, dim, condition_dim) if inverse else None,
+        stored_network(inverse, dim, condition_dim, cost) if inverse else None,
         *steps,
     )
 

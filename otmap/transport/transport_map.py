@@ -14,6 +14,8 @@ from torch import Tensor, nn
 
 from otmap._runtime.devices import fork_safe, full_precision, moved_like
 from otmap.errors import DataError, IncompatibleError, OtmapWarning, SpecError, require
+from otmap.interfaces.cost import Cost
+from otmap.interfaces.cost_map import bare
 from otmap.interfaces.foreign import as_pandas, foreign
 from otmap.interfaces.map import is_transformed
 from otmap.registry import describe
@@ -22,7 +24,9 @@ from otmap.samples.coordinates import Coordinates
 from otmap.samples.frames import columns_by_position, select_columns
 from otmap.samples.points import as_tensor, check_finite, empty_like
 from otmap.transport.diagnosis import Diagnosis
+from otmap.transport.finish import Finish
 from otmap.transport.model import CHUNK_ROWS, CorrectionModel, Model
+from otmap.transport.networks import cost_entry
 from otmap.transport.provenance import Provenance
 from otmap.transport.results import column_like, points_like
 from otmap.transport.support import Support
@@ -91,6 +95,11 @@ class TransportMap(nn.Module):
         return self.conditions.names
 
     @property
+    def cost(self) -> Cost:
+        """The cost that the map is optimal for."""
+        return self.coordinates.cost
+
+    @property
     def has_inverse(self) -> bool:
         """Whether the map can also move points from the target to the source."""
         return self.model.inverse_network is not None
@@ -125,7 +134,7 @@ class TransportMap(nn.Module):
         return self.transport(y, condition, inverse=True)
 
     def interpolate(self, x: Any, t: float = 0.5, condition: Any = None) -> Any:
-        """`(1 - t) x + t T(x)` under `condition`, in the coordinates of the cost."""
+        """The share `t` of the cost's shortest way from `x` to its image under `condition`."""
         return self.transport(x, condition, t=t)
 
     def transport(
@@ -205,6 +214,8 @@ class TransportMap(nn.Module):
     def _why_no_gradient(self) -> str:
         if isinstance(self.model, CorrectionModel):
             return "it comes from a correction. Fit the two batches with otmap.fit."
+        if not self.cost.quadratic:
+            return f"its cost is {describe(self.cost)}, and only the default one gives a gradient."
         if not self.model.network.has_potential:
             return "its network is not in gradient form. Fit it with arch='mlp[form=gradient]'."
         if self.coordinates.transform.name != "none" or self.coordinates.scaling != "none":
@@ -267,6 +278,7 @@ class TransportMap(nn.Module):
             "conditions": self.conditions.to_json(),
             "transform": str(self.coordinates.transform),
             "scale": self.coordinates.scaling,
+            "cost": cost_entry(self.cost),
             **self.model.outline(),
             "provenance": asdict(self.provenance),
             "info": self.info | {name: value for name, value in recorded.items() if value},
@@ -296,7 +308,7 @@ class TransportMap(nn.Module):
         return f"dim={self.dim}, objective={self.info.get('objective')}"
 
     def __repr__(self) -> str:
-        return f"TransportMap({self.extra_repr()}, arch={describe(self.model.network)})"
+        return f"TransportMap({self.extra_repr()}, arch={describe(bare(self.model.network))})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -359,7 +371,7 @@ class TransportMap(nn.Module):
         shared: Tensor | None = None,
     ) -> Tensor:
         finish = self.model.finish_of(inverse)
-        moved, decode = empty_like(values), self.coordinates.decode
+        moved = empty_like(values)
         for rows, start, given in self._pieces(values, condition):
             shared_mass = None if finish.shared is None else finish.shared(start, given)
             if shared is not None:
@@ -367,10 +379,7 @@ class TransportMap(nn.Module):
                 known = self.model.assessed(start, given, inverse) if known is None else known
                 shared[rows] = 1 if known is None else moved_like(known[:, -2:], shared)
             end = finish(start, self.model.unfinished(start, given, inverse), given, shared_mass)
-            if t == 1:
-                moved[rows] = moved_like(finish.exactly(decode(end), end), moved)
-            else:
-                moved[rows] = moved_like(decode(start.lerp(end, t)), moved) if t else values[rows]
+            moved[rows] = self._arrived(values[rows], start, end, finish, t) if t else values[rows]
         if not bool(moved.detach().sum().isfinite()) and not bool(moved.isfinite().all()):
             raise DataError(
                 "The map overflowed: some points are vastly larger than its training data. "
@@ -390,11 +399,19 @@ class TransportMap(nn.Module):
         elif self.condition_names or condition is not None:
             given = self.conditions.encode(condition, 1)
         given = None if given is None else moved_like(given, home).expand(start.shape[0], -1)
-        end = self.model(start, given, inverse)
-        moved = self.coordinates.decode(end if t == 1 else start.lerp(end, t))
-        return moved_like(finish.exactly(moved, end) if t == 1 else moved, points).reshape(
-            points.shape
-        )
+        end, rows = self.model(start, given, inverse), points.reshape(-1, self.dim)
+        return self._arrived(rows, start, end, finish, t).reshape(points.shape)
+
+    def _arrived(
+        self, given: Tensor, start: Tensor, end: Tensor, finish: Finish, t: float
+    ) -> Tensor:
+        """In the user's units: the share `t` of the way from `start`, which is `given` encoded."""
+        moved = self.coordinates.decode(end if t == 1 else self.cost.path(start, end, t))
+        moved = moved_like(finish.exactly(moved, end) if t == 1 else moved, given)
+        if self.cost.quadratic or not self.cost.flat:
+            return moved
+        # A value that does not move keeps its last digits, which undoing a transform would round.
+        return torch.where((end == start).to(given.device), given, moved)
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Apple's GPUs have no float64, so `to("mps")` makes the map float32 first."""

@@ -57,7 +57,7 @@ class Overcorrection(Metric):
             "The correction moved these cells further than any batch effect that their populations "
             "show, so it may have removed differences in the shares of cell types."
         )
-        advice = "Name the cell types with --labels, or try another corrector."
+        advice = "Name the cell types with --labels, or use --balanced if their shares are alike."
         flag = Flag("overcorrected", finding, advice)
         return Measurement(after - before, flag if after > before + self.tolerance else None)
 

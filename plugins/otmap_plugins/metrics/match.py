@@ -1,8 +1,13 @@
 """Whether the mapped points match the target: as a whole, in spread, and column by column."""
 
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
-from otmap import Evidence, Flag, Measurement, Metric
+import numpy as np
+import torch
+
+from otmap import Case, Evidence, Flag, Measurement, Metric
 from otmap.toolkit import energy_distance, energy_test
 from otmap_plugins.metrics.advice import advice_on_mismatch
 from otmap_plugins.metrics.marginals import marginal_faults, worst_fault
@@ -18,6 +23,20 @@ def _radii(points: np.ndarray) -> np.ndarray:
     return np.linalg.norm(points - points.mean(0), axis=1)
 
 
+def _embedded(evidence: Evidence) -> Sequence[Case]:
+    """With their points in coordinates that have no seam."""
+    if (cost := evidence.cost).flat:
+        return evidence.cases
+
+    def embedded(case: Case, name: str) -> Any:
+        return cost.embed(cost.wrap(torch.tensor(getattr(case, name)))).numpy()
+
+    names = "source", "target", "mapped", "gaussian"
+    return [
+        replace(case, **{name: embedded(case, name) for name in names}) for case in evidence.cases
+    ]
+
+
 def _noise_floor(shuffled: np.ndarray) -> float:
     return max(float(np.quantile(shuffled, 0.95)), 0.0)
 
@@ -26,7 +45,7 @@ class Energy(Metric):
     """2 E|T(x) - y| - E|T(x) - T(x')| - E|y - y'|, beside no map's and the Gaussian map's."""
 
     def measure(self, evidence: Evidence) -> Measurement:
-        cases, seed = evidence.cases, evidence.balance_settings.seed
+        cases, seed = _embedded(evidence), evidence.balance_settings.seed
         tests = [energy_test(case.mapped, case.target, seed=seed) for case in cases]
         by_condition = [
             {
@@ -66,7 +85,7 @@ class Spread(Metric):
 
     def measure(self, evidence: Evidence) -> Measurement:
         ratios, errors = [], []
-        for case in evidence.cases:
+        for case in _embedded(evidence):
             own, wanted = radii = _radii(case.mapped), _radii(case.target)
             ratios.append(own.mean() / wanted.mean() if wanted.any() else 1.0)
             errors.append(sum(r.var(ddof=1) / len(r) for r in radii) ** 0.5 / (wanted.mean() or 1))

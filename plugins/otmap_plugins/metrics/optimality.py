@@ -21,11 +21,12 @@ class Optimality(Metric):
         self.tolerance = tolerance
 
     def measure(self, evidence: Evidence) -> Measurement:
-        gaps, twists = [], []
+        gaps, twists, cost = [], [], evidence.cost
         for case in evidence.cases:
             some = case.source[:_GAP_ROWS]
-            gaps.append(monge_gap(some, case.move_unfinished(some)))
-            twists.append(twist(case.move_unfinished, case.source))
+            gaps.append(monge_gap(some, case.move_unfinished(some), cost))
+            # Only the default cost makes an optimal map's Jacobian symmetric.
+            twists.append(twist(case.move_unfinished, case.source) if cost.quadratic else 0.0)
         figures = {"monge_gap": float(np.mean(gaps)), "twist": float(np.mean(twists))}
         value = max(figures.values())
         flag = _NOT_OPTIMAL if value > self.tolerance else None

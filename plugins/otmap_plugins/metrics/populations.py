@@ -60,6 +60,8 @@ def _uneven_levels(found: SharedPopulations) -> list[tuple[np.ndarray, float]]:
 
 def _may_mix(evidence: Evidence) -> list[tuple[Case, SharedPopulations]]:
     """The cases whose populations correspond, and were not evened out by this very model."""
+    if not evidence.cost.flat:  # the mixture would take a seam for the border of a population
+        return []
     return [
         (case, found)
         for case in evidence.cases

@@ -18,7 +18,7 @@ class Auto(Estimator):
     `networks=1` tries only the network that is best on most data.
     """
 
-    supports_inverse = True
+    supports_inverse = supports_costs = True
     networks = 3
 
     def __init__(self, networks: int = 3) -> None:
@@ -26,6 +26,8 @@ class Auto(Estimator):
         self.networks = networks
 
     def candidates(self, task: Task) -> Sequence[Candidate]:
+        if not task.cost.quadratic:  # which has no closed form, and gains nothing from convexity
+            return [Candidate("semidual")]
         tried = [Candidate("gaussian"), Candidate("semidual", share=1.5)]
         if task.dim <= _DPOT_DIMENSIONS:
             tried.append(Candidate("dpot"))

@@ -7,6 +7,7 @@ class DeepParticle(DPOT):
     """Minimises W2(T(x), y) alone. Nothing in the loss prefers the optimal map."""
 
     uses_global_generator = False
+    supports_costs = True
 
     def __init__(
         self,

@@ -1,20 +1,25 @@
 """DPOT (Li, Wang and Wang): a distance to the target, plus a little of the cost of moving."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from otmap import Batch, Learner, Pair, Recipe, Task
 from otmap.errors import require
 from otmap_plugins.objectives.matching import matching_couplings, matching_loss, matching_recipe
 from otmap_plugins.objectives.pretraining import pretrain_identity
 from otmap_plugins.objectives.recipes import paper_recipe
-from otmap_plugins.objectives.two_way import TwoWayObjective, mean_square
+from otmap_plugins.objectives.remaining import Remaining
+from otmap_plugins.objectives.two_way import TwoWayObjective, directions_of
 
 PAPER_LAMBDA = 0.3
-# The default lambda falls from the first value to the second. A large one steers early training
-# to the optimal map, and a small one biases the result less on finite batches.
-_LAMBDAS = 0.3, 0.02
+# Training starts on the batch's own W2, whose pull keeps a young map from folding. The share of
+# its floor that still counts falls to this.
+_FLOOR_LEFT = 0.015
+# In many dimensions plans are too blurred to see fine errors, which would grow from their noise.
+_WEIGHT_DECAY, _BLURRED_DIMENSIONS = 0.7, 16
 # Keeps the slope of a square root finite at 0, where an untrained map's cost of moving is.
 _TINY = 1e-8
 
@@ -24,10 +29,12 @@ class DPOT(TwoWayObjective):
 
     W2 comes from the plan of a batch of `batch_size` points, held for `n_gamma` steps; a step
     averages `n_kappa` batches. `debias` removes the pull toward the centre that a plan between
-    finite samples has, at the price of a second plan. None leaves an option to the recipe.
+    finite samples has, at the price of a second plan. It also takes the floor out of W2, so that
+    the result does not depend on `lam`. None leaves an option to the recipe.
     """
 
     uses_global_generator = False
+    supports_costs = True
     presets = ("default", "paper")
 
     def __init__(
@@ -50,29 +57,49 @@ class DPOT(TwoWayObjective):
     def recipe(self, task: Task) -> Recipe:
         if task.preset == "paper":
             return paper_recipe(task).override(**self.settings)
-        return matching_recipe(task).override(**self.settings)
+        decay = _WEIGHT_DECAY * min(1, task.dim / _BLURRED_DIMENSIONS) ** 3
+        return matching_recipe(task).override(weight_decay=decay, **self.settings)
 
     def initialize(self, learner: Learner, pairs: Sequence[Pair]) -> None:
         if learner.task.preset == "paper" and learner.map.convex:
             pretrain_identity(learner, pairs)
+        if self._debiases(learner.task):
+            turned = [replace(pair, x=pair.y) for pair in pairs]
+            sides = [pairs] if learner.inverse is None else [pairs, turned]
+            learner.remaining = nn.ModuleList(Remaining(side, learner.task.cost) for side in sides)
+
+    def observe(self, learner: Learner, batches: Sequence[Batch]) -> None:
+        for batch in batches:
+            sides = (side for _, side in directions_of(learner, batch))
+            for remaining, side in zip(_estimates(learner), sides, strict=False):
+                remaining.observe(side)
 
     def one_way_couplings(
         self, learner: Learner, mapped: Tensor, batch: Batch
     ) -> list[tuple[Tensor, Tensor]]:
-        return matching_couplings(mapped, batch.y, self._debiases(learner.task))
+        embed = learner.task.cost.embed
+        return matching_couplings(embed(mapped), embed(batch.y), self._debiases(learner.task))
 
     def one_way_loss(self, learner: Learner, mapped: Tensor, batch: Batch) -> Tensor:
-        mismatch = matching_loss(mapped, batch.plans)
-        moving = mean_square(mapped - batch.x) / 2
-        return self._lambda(learner) * (moving + _TINY).sqrt() + (mismatch + _TINY).sqrt()
+        cost, lam = learner.task.cost, PAPER_LAMBDA if self.lam is None else self.lam
+        mismatch = (matching_loss(cost.embed(mapped), batch.plans) + _TINY).sqrt()
+        moving = cost.between(batch.x, mapped).mean()
+        if cost.quadratic:
+            moving = (moving + _TINY).sqrt()
+        else:  # scaled so that it falls no faster than W2 can rise, as that root does
+            slope = cost.slope(mapped, batch.x)
+            moving = moving / (2 * slope.square().sum(1).mean() + _TINY).sqrt()
+        if estimates := _estimates(learner):
+            distance = torch.stack([each.squared() for each in estimates]).mean().sqrt()
+            least = _FLOOR_LEFT**learner.progress
+            moving = moving * (distance / mismatch.detach()).clamp(least, 1)
+            learner.log(w2=distance)
+        return lam * moving + mismatch
 
     def _debiases(self, task: Task) -> bool:
         return task.preset != "paper" if self.debias is None else self.debias
 
-    def _lambda(self, learner: Learner) -> float:
-        if self.lam is not None:
-            return self.lam
-        if learner.task.preset == "paper":
-            return PAPER_LAMBDA
-        first, last = _LAMBDAS
-        return first * (last / first) ** min(1.0, 1.5 * learner.progress)
+
+def _estimates(learner: Learner) -> list[Remaining]:
+    """One for each direction, or none if the plans are not debiased."""
+    return list(getattr(learner, "remaining", ()))

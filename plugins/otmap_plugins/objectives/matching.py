@@ -21,13 +21,20 @@ def matching_couplings(mapped: Tensor, y: Tensor, debiased: bool) -> list[tuple[
     return [(first, targets[0]), (first, second), (second, targets[1]), (second, first)]
 
 
+def residuals(plans: Sequence[Plan]) -> list[Tensor]:
+    """For each half of a batch, where its debiased `plans` want its mapped points to move."""
+    return [plan.targets - own.targets for plan, own in zip(plans[::2], plans[1::2], strict=True)]
+
+
 def matching_loss(mapped: Tensor, plans: Sequence[Plan]) -> Tensor:
     """`plans` are those of `matching_couplings`."""
     if len(plans) == 1:
         return plans[0].cost(mapped)
     first, second = (
-        mean_square(points - own.points - (plan.targets - own.targets))
-        for points, plan, own in zip(mapped.tensor_split(2), plans[::2], plans[1::2], strict=True)
+        mean_square(points - plan.points - residual)
+        for points, plan, residual in zip(
+            mapped.tensor_split(2), plans[::2], residuals(plans), strict=True
+        )
     )
     return (first + second) / 4
 

@@ -11,6 +11,7 @@ from otmap.errors import require
 from otmap.toolkit import conjugate_point, imported
 from otmap_plugins.objectives.dual import dual_recipe, potential_and_image
 from otmap_plugins.objectives.recipes import network_options
+from otmap_plugins.objectives.semidual_costs import loss_under_cost
 from otmap_plugins.objectives.two_way import mean_square
 
 _BOX_MARGIN = 0.1
@@ -39,11 +40,12 @@ class SemiDual(Objective):
     Otherwise the samples are blurred, less and less as training goes on, so that coarse structure
     is learnt first and early stopping picks the finest scale that the data supports. `smoothing`
     is the first blur, relative to the data's spread; by default it shrinks as the sample grows.
+    Under another cost than the default there is no blur.
     """
 
     uses_global_generator = False
     needs = "potential"
-    supports_inverse = True
+    supports_inverse = supports_costs = True
     draws = False
 
     def __init__(
@@ -71,6 +73,8 @@ class SemiDual(Objective):
         learner.register_buffer("box", torch.stack([low - margin, high + margin]))
 
     def loss(self, learner: Learner, batch: Batch) -> Tensor:
+        if not learner.task.cost.quadratic:
+            return loss_under_cost(learner, batch, self._search(learner, len(batch.y))[0])
         network, condition = learner.map, batch.condition
         blur = self._blur(learner)
         x, y = _blurred(batch.x, blur), _blurred(batch.y, blur)
@@ -94,7 +98,11 @@ class SemiDual(Objective):
         return (at_source + conjugate.maximum(anchored)).mean() + guessing
 
     def gradients(self, learner: Learner, batch: Batch) -> tuple[Tensor, Tensor] | None:
-        if type(self).loss is not _WRITTEN_OUT or learner.helpers:
+        if (
+            type(self).loss is not _WRITTEN_OUT
+            or learner.helpers
+            or not learner.task.cost.quadratic
+        ):
             return None
         kernels = imported("otmap_plugins.fused.network")
         networks = [kernels.fused(each, batch.x) for each in (learner.map, learner.inverse)]

@@ -40,23 +40,25 @@ class TwoWayObjective(Objective):
     def to_couple(self, learner: Learner, batch: Batch) -> Sequence[tuple[Tensor, Tensor]]:
         return [
             clouds
-            for network, side in _directions(learner, batch)
+            for network, side in directions_of(learner, batch)
             for clouds in self.one_way_couplings(learner, network(side.x, side.condition), side)
         ]
 
     def loss(self, learner: Learner, batch: Batch) -> Tensor:
-        directions = _directions(learner, batch)
+        directions = directions_of(learner, batch)
         terms = []
         for (there, side), (back, _) in zip(directions, directions[::-1], strict=True):
             mapped = there(side.x, side.condition)
             terms.append(self.one_way_loss(learner, mapped, side))
             if back is not there:
-                residual = mean_square(back(mapped, side.condition) - side.x)
+                returned, embed = back(mapped, side.condition), learner.task.cost.embed
+                residual = mean_square(embed(returned) - embed(side.x))
                 terms.append(self.cycle_weight(learner) * residual)
         return sum(terms[1:], terms[0])
 
 
-def _directions(learner: Learner, batch: Batch) -> list[tuple[Map, Batch]]:
+def directions_of(learner: Learner, batch: Batch) -> list[tuple[Map, Batch]]:
+    """Each network, with the batch as it sees it."""
     if learner.inverse is None:
         return [(learner.map, batch)]
     half = len(batch.plans) // 2

@@ -15,6 +15,10 @@ COMPONENTS = [
         ("ridges", "ridges:Ridges", "Folds and clusters in any dimension, with a known map"),
         ("populations", "populations:Populations", "Clusters that differ in share, or are missing"),
         ("w2bench", "w2bench:W2Bench", "The Wasserstein-2 benchmark; needs its checkpoints"),
+        ("pnorm", "costs:PNorm", "Folds and clusters, with a known map under the cost pnorm"),
+        ("elastic", "costs:Elastic", "Changes in few columns, under the cost elastic"),
+        ("periodic", "costs:Periodic", "Waves on a torus, under the cost periodic"),
+        ("sphere", "costs:Sphere", "Directions pulled toward poles, under the cost sphere"),
         ("files", "files:Files", "Your own two tables, measured on held-out rows"),
     ]
 ]

@@ -15,6 +15,7 @@ SOURCE = np.diag([0.8, 0.4])
 class Ellipse(Problem):
     """`kappa` is the shear; with `conditional` it is the condition, from -0.5 to 0.5."""
 
+    cost = "sqeuclidean"
     dim = 2
     samples = 1_000_000
 

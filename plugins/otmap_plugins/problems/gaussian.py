@@ -22,6 +22,8 @@ def random_stretch(dim: int, rng: np.random.Generator) -> np.ndarray:
 class Gaussian(Problem):
     """The true map is a stretch and a shift. `seed` picks the axes."""
 
+    cost = "sqeuclidean"
+
     def __init__(self, dim: int = 8, seed: int = 0) -> None:
         rng = np.random.default_rng(abs(seed))
         self.dim = dim

@@ -15,6 +15,7 @@ RADIUS = 0.85
 class HalfDiscs(Problem):
     """`kappa` is the gap between the halves; with `conditional` it is the condition, 0 to 1."""
 
+    cost = "sqeuclidean"
     dim = 2
     samples = 1_000_000
 

@@ -20,6 +20,7 @@ class Populations(Problem):
     gradient of a convex potential. `seed` picks all of them.
     """
 
+    cost = "sqeuclidean"
     samples = 20_000
 
     def __init__(

@@ -16,6 +16,8 @@ class Ridges(Problem):
     |u.x - b| for each axis u, and a log-sum-exp of linear functions. `seed` picks them.
     """
 
+    cost = "sqeuclidean"
+
     def __init__(self, dim: int = 8, seed: int = 0) -> None:
         rng = np.random.default_rng(abs(seed))
         self.dim = dim

@@ -28,6 +28,7 @@ def density(x: np.ndarray) -> np.ndarray:
 class Square(Problem):
     """T(x) is the gradient of |x|^2 / 2 + 4 q(x1) q(x2). The identity is within 3% of it."""
 
+    cost = "sqeuclidean"
     dim = 2
     samples = 1_000_000
 

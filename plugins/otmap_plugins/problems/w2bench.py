@@ -22,6 +22,8 @@ class W2Bench(Problem):
     `folder` holds `<dim>_v1.pt` and `<dim>_v2.pt`; by default it is `$OTMAP_DATA/w2bench`.
     """
 
+    cost = "sqeuclidean"
+
     def __init__(self, dim: int = 2, folder: str | None = None) -> None:
         require(dim >= 1, f"dim must be 1 or more, not {dim}.")
         self.dim = dim

@@ -73,7 +73,7 @@ class Auction(CouplingSolver):
         if n * m <= most and not small.has_wide_range(costs):
             found = small.solve_small(costs, masses, 0)
         if found is None or found.excess > self.tolerance * found.cost:
-            from otmap_plugins.solvers.simplex.multiscale import solve_matrix
+            from otmap_plugins.solvers.simplex.matrices import solve_matrix
 
             check_memory(8 * n * m, f"Coupling {n:,} x {m:,} points", "Use fewer points.")
             with _progress(n * m // 500) as report:
@@ -113,7 +113,7 @@ class Auction(CouplingSolver):
         if masses.is_assignment or costs.size <= _SMALL:
             found = small.solve_small(costs, masses, x.shape[1])
         else:
-            from otmap_plugins.solvers.simplex.multiscale import solve_matrix
+            from otmap_plugins.solvers.simplex.matrices import solve_matrix
 
             found = solve_matrix(costs, masses, self.tolerance / 2, report)
         rounding = (x.shape[1] + 4) * ROUNDING * 2 * (cancelled + found.cost)

@@ -11,7 +11,7 @@ from otmap_plugins.solvers.ordering import spatial_order
 from otmap_plugins.solvers.simplex.filtered_search import FilteredSearch
 from otmap_plugins.solvers.simplex.level import Level, Start
 from otmap_plugins.solvers.simplex.nested_search import NESTED_DIMENSIONS, NestedSearch
-from otmap_plugins.solvers.simplex.search import MatrixSearch, Search
+from otmap_plugins.solvers.simplex.search import Search
 
 _CELL, _COARSEST = 4, 60
 #: A first price is what the buyer of this rank would pay.
@@ -32,8 +32,7 @@ def solve_clouds(
 ) -> Solution:
     """`tamed` are the clouds with their far outliers drawn in, to find a start with."""
     if len(x) < len(y):
-        turned = tamed and tamed[::-1]
-        return _turned(solve_clouds(y, x, masses.turned(), tolerance, report, turned))
+        return turned(solve_clouds(y, x, masses.turned(), tolerance, report, tamed and tamed[::-1]))
     rows, columns = map(spatial_order, tamed or (x, y))
     x, y, masses = x[rows], y[columns], masses._replace(a=masses.a[rows], b=masses.b[columns])
     near = (x, y) if tamed is None else (tamed[0][rows], tamed[1][columns])
@@ -48,16 +47,6 @@ def solve_clouds(
     return found._replace(plan=plan, values=values, prices=prices)
 
 
-def solve_matrix(costs: np.ndarray, masses: Masses, tolerance: float, report: Report) -> Solution:
-    if len(masses.a) < len(masses.b):
-        return _turned(solve_matrix(costs.T, masses.turned(), tolerance, report))
-    plan, some = staircase(masses.a, masses.b), costs[:: 1 + len(costs) // 64]
-    prices = -np.median(some - np.median(some, axis=1, keepdims=True), axis=0)
-    start = Start(prices, np.zeros(len(prices), int), plan, costs[plan.rows, plan.columns])
-    level = Level(MatrixSearch(costs), MatrixSearch(costs.T), masses, 0, unsure=True, wide=True)
-    return level.solve(start, tolerance, report)[0]
-
-
 def search_for(x: np.ndarray, y: np.ndarray) -> Search:
     many = x.shape[1] <= NESTED_DIMENSIONS and len(y) > _NESTED_POINTS * x.shape[1]
     # Single precision needs values of a moderate size.
@@ -65,7 +54,7 @@ def search_for(x: np.ndarray, y: np.ndarray) -> Search:
     return FilteredSearch(x, y) if moderate and not many else NestedSearch(x, y)
 
 
-def _turned(found: Solution) -> Solution:
+def turned(found: Solution) -> Solution:
     plan = Entries(found.plan.columns, found.plan.rows, found.plan.mass)
     return found._replace(plan=plan, values=-found.prices, prices=-found.values)
 

@@ -12,6 +12,8 @@ from otmap_plugins.solvers.vectors import pair_cost
 
 #: Points that one thread takes at a time. The results do not depend on the threads.
 _RUN = 512
+#: Entries of a matrix that are tested together, in a loop that vectorises.
+_STRETCH = 32
 
 
 Fill = Callable[[int, int], None]
@@ -94,12 +96,49 @@ class MatrixSearch(Search):
         return lambda *run: _search_rows(self._costs, prices, found, *run)
 
 
+class ColumnSearch(Search):
+    """For each column of a matrix, with no transposed copy."""
+
+    def __init__(self, costs: np.ndarray) -> None:
+        self._costs, self.shape = np.ascontiguousarray(costs), costs.shape[::-1]
+
+    def _filler(self, prices: np.ndarray, partners: np.ndarray, found: Shortlists) -> Fill:
+        limits = found.values[:, 0].copy()
+        return lambda *run: _search_columns(self._costs, prices, limits, found, *run)
+
+
 @kernel
 def _search_rows(
     costs: np.ndarray, prices: np.ndarray, found: Shortlists, first: int, end: int
 ) -> None:
     for i in range(first, end):
         limit = found.values[i, 0]
-        for j in range(len(prices)):
-            if costs[i, j] + prices[j] < limit:
-                limit = offer(found, i, j, costs[i, j], costs[i, j] + prices[j])
+        for start in range(0, len(prices), _STRETCH):
+            places, hits = range(np.uint64(start), np.uint64(min(start + _STRETCH, len(prices)))), 0
+            for j in places:
+                hits += costs[i, j] + prices[j] < limit
+            if hits:
+                for j in places:
+                    if costs[i, j] + prices[j] < limit:
+                        limit = offer(found, i, j, costs[i, j], costs[i, j] + prices[j])
+
+
+@kernel
+def _search_columns(
+    costs: np.ndarray,
+    prices: np.ndarray,
+    limits: np.ndarray,
+    found: Shortlists,
+    first: int,
+    end: int,
+) -> None:
+    for i in range(len(prices)):
+        price = prices[i]
+        for start in range(first, end, _STRETCH):
+            places, hits = range(np.uint64(start), np.uint64(min(start + _STRETCH, end))), 0
+            for j in places:
+                hits += costs[i, j] + price < limits[j]
+            if hits:
+                for j in places:
+                    if costs[i, j] + price < limits[j]:
+                        limits[j] = offer(found, j, i, costs[i, j], costs[i, j] + price)
