@@ -27,10 +27,6 @@ def open_checkpoint(
     if settings.checkpoint is None:
         return Checkpoint(None)
     check_kind(Path(settings.checkpoint), "map")
-    plans = [
-        (m.name, m.recipe, m.solver and describe(m.solver), replace(m.task, paper={}), m.arch)
-        for m in methods
-    ]
     scored = len(methods) > 1 or methods[0].recipe.early_stopping
     chosen = [getattr(settings, name) for name in _CHOSEN]
     # Later settings count only where they matter, so that earlier checkpoints keep their digests.
@@ -41,13 +37,25 @@ def open_checkpoint(
     chosen += [describe(cost)] * (not cost.quadratic)
     groups = [list(method.recipe.groups) for method in methods if method.recipe.groups]
     request = [str(describe(each) if isinstance(each, Configurable) else each) for each in chosen]
+
+    def fingerprint(**changed: float) -> str:
+        plans = [
+            (
+                *(m.name, m.recipe.override(**changed), m.solver and describe(m.solver)),
+                *(replace(m.task, paper={}), m.arch),
+            )
+            for m in methods
+        ]
+        whole = plans, settings.seed, settings.diagnose, *later, *groups
+        return _digest(whole, trained, "strata" * scored)
+
     return Checkpoint(
         Path(settings.checkpoint),
-        _digest(
-            (plans, settings.seed, settings.diagnose, *later, *groups), trained, "strata" * scored
-        ),
+        fingerprint(),
         settings.resume,
         _digest(request, data.pairs, "labels"),
+        # The optimiser's state holds its weight decay, so a fit that began with none goes on so.
+        fingerprint(weight_decay=0.0),
     )
 
 

@@ -32,7 +32,7 @@ class CostMap(Map):
 
     @torch.no_grad()
     def calibrate(self, x: Tensor, y: Tensor) -> None:
-        """Take the scales from samples of both sides, and start as the shift that they clearly show."""
+        """Take the scales from both samples, and start as the shift that they clearly show."""
         z, others = self.cost.embed(x), y[torch.arange(len(x), device=y.device) % len(y)].flip(0)
         self.centre.copy_(z.mean(0))
         spread = ((z.var(0).sum() + self.cost.embed(y).var(0).sum()) / (2 * self.dim)).sqrt()

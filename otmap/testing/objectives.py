@@ -119,10 +119,10 @@ def supports_what_it_claims(choice: Any) -> None:
 def follows_the_cost(choice: Any) -> None:
     if not create("objective", choice).supports_costs:
         raise NotApplicable("The objective takes only the default cost.")
-    steps, rng = 60 * _recipe(choice).cycle_length, np.random.default_rng(0)
+    steps, rng = 240 * _recipe(choice).cycle_length, np.random.default_rng(0)
     # The short way from 0.9 to 0.1 crosses the seam.
     x, y = (rng.normal(centre, 0.03, (400, 1)) for centre in (0.9, 0.1))
-    options: dict[str, Any] = {"steps": steps, "batch_size": 64, "progress": False, "device": "cpu"}
+    options: dict[str, Any] = {"steps": steps, "batch_size": 32, "progress": False, "device": "cpu"}
     transport = fit(
         x, y, choice, cost="periodic[period=1]", validate=False, diagnose=False, **options
     )

@@ -71,15 +71,28 @@ def _of_group(key: str, group: str) -> str:
     return key if group == MAIN_GROUP else f"{key} of {group}"
 
 
+def _load(learner: Learner, stored: dict[str, Tensor]) -> None:
+    """A running estimate that an earlier release did not keep starts afresh."""
+    state = learner.state_dict()
+    fresh = {name: state[name] for name, _ in learner.named_buffers() if name in state}
+    learner.load_state_dict(fresh | stored)
+
+
 class Checkpoint:
     """One file for all the stages of a fit.
 
     `fingerprint` identifies everything that the result depends on, and `request` the part of that
-    which the user chose. If only the rest differs, the file is `outdated`.
+    which the user chose. If only the rest differs, the file is `outdated`, unless it has the
+    `earlier` fingerprint, of a fit that can go on all the same.
     """
 
     def __init__(
-        self, path: Path | None, fingerprint: str = "", resume: bool = False, request: str = ""
+        self,
+        path: Path | None,
+        fingerprint: str = "",
+        resume: bool = False,
+        request: str = "",
+        earlier: str = "",
     ) -> None:
         self.path, self._identity = path, {"fingerprint": fingerprint, "request": request}
         #: When each stage was last written. Stages may run side by side.
@@ -91,7 +104,7 @@ class Checkpoint:
         self.outdated = False
         if path is not None and resume and path.exists():
             self._tensors, header = read_tensors(path, "checkpoint")
-            self.outdated = header.get("fingerprint") != fingerprint
+            self.outdated = header.get("fingerprint") not in (fingerprint, earlier)
             # The first release recorded no request.
             if "stages" not in header or (
                 self.outdated and header.get("request", request) != request
@@ -134,9 +147,9 @@ class Checkpoint:
         trainer.step = stored["step"]
         if best := self.part(stage, "best"):
             standing.best = trainer.snapshot()
-            standing.best.load_state_dict(best)
-        trainer.learner.load_state_dict(self.part(stage, "learner"))
-        trainer.averaged.load_state_dict(self.part(stage, "averaged"))
+            _load(standing.best, best)
+        _load(trainer.learner, self.part(stage, "learner"))
+        _load(trainer.averaged, self.part(stage, "averaged"))
         for name, each in trainer.optimizers.items():
             moments: dict[int, dict[str, Tensor]] = {}
             for entry, tensor in self.part(stage, _of_group("optimizer", name)).items():

@@ -92,7 +92,7 @@ def test_list_shows_every_kind(command):
     listed = json.loads(command("list", "--json").out)
     assert list(listed) == [
         *("objectives", "maps", "solvers", "problems"),
-        *("balancers", "correctors", "metrics"),
+        *("balancers", "correctors", "metrics", "costs"),
     ]
     assert "lam=None" in command("list", "objectives", "--options").out
 

@@ -3,8 +3,9 @@ import pytest
 import torch
 
 from otmap.interfaces.batch import Pair
+from otmap.interfaces.cost import DEFAULT_COST
 from otmap.registry import create
-from otmap.training.batches import BatchStream
+from otmap.training.batches import BatchStream, Matcher
 
 
 def stream(x, y, size=50, b=None, matched=True):
@@ -12,7 +13,13 @@ def stream(x, y, size=50, b=None, matched=True):
     a = torch.full((len(x),), 1 / len(x), dtype=x.dtype)
     b = torch.tensor(np.full(len(y), 1 / len(y)) if b is None else b / b.sum())
     pairs = [Pair(x, y, a, b)]
-    return BatchStream(pairs, pairs, size, 0, create("solver", "auction") if matched else None)
+    return BatchStream(
+        pairs,
+        pairs,
+        size,
+        0,
+        Matcher(create("solver", "auction"), DEFAULT_COST) if matched else None,
+    )
 
 
 def dealt(batches, count):

@@ -18,6 +18,7 @@ from otmap.fitting.runs import plan_run
 from otmap.fitting.selection import _scorer
 from otmap.fitting.trials import Trial
 from otmap.interfaces.batch import Pair
+from otmap.interfaces.cost import DEFAULT_COST
 from otmap.interfaces.objective import Candidate, Estimator
 from otmap.samples.labels import marked
 from otmap.toolkit import energy_distance
@@ -105,7 +106,7 @@ def test_with_plenty_of_points_scores_can_tie(rng):
     def deviations(rows):
         x, y = torch.tensor(rng.normal(size=(2, rows, 2)))
         pairs = [Pair(x, y, *torch.full((2, rows), 1 / rows, dtype=torch.float64))]
-        return _scorer(make_folds(pairs, 0, False)[0], pairs, True)(
+        return _scorer(make_folds(pairs, 0, False)[0], pairs, True, DEFAULT_COST)(
             gaussian_model(pairs)
         ).deviations
 

@@ -90,5 +90,5 @@ def test_wrong_calls_say_what_to_give():
         otmap.couple([0.0], [1.0], cost=[[1.0]])
     with pytest.raises(DataError, match="cost has NaN or infinity"):
         otmap.couple(cost=[[0, np.inf]])
-    with pytest.raises(IncompatibleError, match="needs points"):
+    with pytest.raises(IncompatibleError, match="takes only points"):
         otmap.couple(cost=np.eye(2), solver="geomloss")

@@ -23,6 +23,8 @@ from otmap_plugins.mixture.view import View
 _ROWS, _QUICK_ROWS, _MOST_COLUMNS, _CHUNK_ROWS = 8000, 2000, 30, 4096
 #: Samples hold the same populations if a global change leaves no more of a local energy distance.
 _ALIKE, _COMPARED_ROWS = 0.12, 1500
+#: Mass is dropped only between peaks, and two normal distributions make two from so far apart.
+_APART = 2
 
 
 @dataclass(frozen=True)
@@ -156,7 +158,7 @@ def find_populations(samples: TwoSamples, settings: BalanceSettings) -> SharedPo
         Sample(_seen(own, points) + centre, labels, points[:, :0])
         for own, centre, (points, labels) in zip(views, centres, drawn, strict=True)
     ]
-    fit = fit_mixture(sides, settings.seed)
+    fit = fit_mixture(sides, settings.seed, _APART)
     separated = Populations.of(with_own_shares(fit.simple or fit.fine), settings.resolution)
     # In a single cloud, nothing shows that a change of shape is really one of shares.
     is_final = separated.belongs.shape[1] == 1 or leaves_populations_alike(separated, rng)

@@ -21,6 +21,8 @@ _FINE = [Stage(32, 4, Free(), tie_steps=3)] * 3
 _FINE_TIED = [Stage(32, 10, Free(), tie_steps=3)] * 3
 #: With more, some components are spare, and could give each batch populations of its own.
 _FEW_POPULATIONS = 8
+#: Standard deviations between the nearest two populations.
+_APART = 1.5
 
 
 class Fit(NamedTuple):
@@ -30,7 +32,7 @@ class Fit(NamedTuple):
     simple: JointMixture | None
 
 
-def fit_mixture(samples: Sequence[Sample], seed: int) -> Fit:
+def fit_mixture(samples: Sequence[Sample], seed: int, apart: float = _APART) -> Fit:
     """Tied shares join the batches across large shifts, and free ones then undo their harm.
 
     A tie takes other shares of overlapping populations for a shift. Free shares tell the two apart
@@ -39,10 +41,10 @@ def fit_mixture(samples: Sequence[Sample], seed: int) -> Fit:
     rng = np.random.default_rng(seed)
     start = Moves.started(*registered(samples, rng))
     coarse = after_stages(first_stage(samples, start, _COARSEST, rng), _COARSE, rng)
-    simple = pruned(after_stages(coarse, [_FREE_SHARES], rng), _FREE_SHARES)
+    simple = pruned(after_stages(coarse, [_FREE_SHARES], rng), _FREE_SHARES, apart)
     if len(simple.owners) <= _FEW_POPULATIONS:
         # The start may have laid each batch's commonest population on the others'.
-        direct = refitted(samples, [sample.points for sample in samples], rng)
+        direct = refitted(samples, [sample.points for sample in samples], rng, apart)
         if len(direct.owners) <= len(simple.owners):
             simple = max(simple, direct, key=bayesian_criterion)
     fine = after_stages(simple, _FINE, rng, within=True)
@@ -52,14 +54,17 @@ def fit_mixture(samples: Sequence[Sample], seed: int) -> Fit:
 
 
 def refitted(
-    samples: Sequence[Sample], corrected: Sequence[np.ndarray], rng: np.random.Generator
+    samples: Sequence[Sample],
+    corrected: Sequence[np.ndarray],
+    rng: np.random.Generator,
+    apart: float = _APART,
 ) -> JointMixture:
     """With free shares alone, from where some correction has put the samples' points."""
     pairs = [(sample.points, points) for sample, points in zip(samples, corrected, strict=True)]
     scales = np.sqrt([(y.var(0).sum() + 1e-9) / (x.var(0).sum() + 1e-9) for x, y in pairs])
     shifts = np.array([(y - s * x).mean(0) for s, (x, y) in zip(scales, pairs, strict=True)])
     model = first_stage(samples, Moves.started(scales, shifts), _FREE_SHARES, rng, corrected)
-    return pruned(model, _FREE_SHARES)
+    return pruned(model, _FREE_SHARES, apart)
 
 
 def _akaike(model: JointMixture) -> float:

@@ -28,23 +28,37 @@ def bayesian_criterion(model: JointMixture) -> float:
     return log_likelihood(model) - parameters * np.log(model.counts.sum()) / 2
 
 
-def pruned(model: JointMixture, stage: Stage) -> JointMixture:
-    best, highest = model, bayesian_criterion(model)
+def pruned(model: JointMixture, stage: Stage, apart: float) -> JointMixture:
+    """No two components are left whose means are within `apart` standard deviations."""
+    best, highest = model, _merit(model, apart)
     while len(best.owners) - len(model.owners) < _PATIENCE and (pair := _most_alike(model)):
         groups = np.eye(len(model.owners))
         groups[pair] = 1
         model = regrouped(model, np.delete(groups, pair[1], 0))
         model = iterated(model, stage._replace(steps=_STEPS_A_MERGE))
-        if (score := bayesian_criterion(model)) > highest:
+        if (score := _merit(model, apart)) >= highest:
             best, highest = model, score
         elif score < highest - _HOPELESS * model.counts.sum():
             break
     return iterated(best, stage)
 
 
+def _merit(model: JointMixture, apart: float) -> float:
+    """Two components that are much nearer than they are wide describe one population's shape."""
+    i, j = _pairs(model)
+    means, covariances = model.components.means, model.components.covariances
+    gap, within = means[i] - means[j], (covariances[i] + covariances[j]) / 2
+    squared = (gap * np.linalg.solve(within, gap[..., None])[..., 0]).sum(1)
+    return bayesian_criterion(model) if (squared > apart**2).all() else -np.inf
+
+
+def _pairs(model: JointMixture) -> tuple[np.ndarray, ...]:
+    return np.nonzero(np.triu(model.owners == model.owners[:, None], 1))
+
+
 def _most_alike(model: JointMixture) -> tuple[int, int] | None:
     """The two components of one label whose merging loses the least likelihood, roughly."""
-    i, j = np.nonzero(np.triu(model.owners == model.owners[:, None], 1))
+    i, j = _pairs(model)
     if not len(i):
         return None
     counts, means, covariances = model.counts, model.components.means, model.components.covariances

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -19,7 +20,7 @@ PAPER_LAMBDA = 0.3
 # its floor that still counts falls to this.
 _FLOOR_LEFT = 0.015
 # In many dimensions plans are too blurred to see fine errors, which would grow from their noise.
-_WEIGHT_DECAY, _BLURRED_DIMENSIONS = 0.7, 16
+_WEIGHT_DECAY, _BLURRING_DIMENSIONS = 0.7, (3, 16)
 # Keeps the slope of a square root finite at 0, where an untrained map's cost of moving is.
 _TINY = 1e-8
 
@@ -57,7 +58,8 @@ class DPOT(TwoWayObjective):
     def recipe(self, task: Task) -> Recipe:
         if task.preset == "paper":
             return paper_recipe(task).override(**self.settings)
-        decay = _WEIGHT_DECAY * min(1, task.dim / _BLURRED_DIMENSIONS) ** 3
+        blur = float(np.interp(task.dim, _BLURRING_DIMENSIONS, (0, 1)))
+        decay = _WEIGHT_DECAY * blur**2 * self._debiases(task)
         return matching_recipe(task).override(weight_decay=decay, **self.settings)
 
     def initialize(self, learner: Learner, pairs: Sequence[Pair]) -> None:
@@ -89,11 +91,13 @@ class DPOT(TwoWayObjective):
         else:  # scaled so that it falls no faster than W2 can rise, as that root does
             slope = cost.slope(mapped, batch.x)
             moving = moving / (2 * slope.square().sum(1).mean() + _TINY).sqrt()
+        least = _FLOOR_LEFT**learner.progress
         if estimates := _estimates(learner):
             distance = torch.stack([each.squared() for each in estimates]).mean().sqrt()
-            least = _FLOOR_LEFT**learner.progress
             moving = moving * (distance / mismatch.detach()).clamp(least, 1)
             learner.log(w2=distance)
+        elif self.lam is None and learner.task.preset != "paper":
+            moving = moving * least
         return lam * moving + mismatch
 
     def _debiases(self, task: Task) -> bool:
