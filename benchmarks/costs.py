@@ -133,7 +133,7 @@ def Plans(row):
     def theirs():
         if "mass" in options:
             return ot.partial.partial_wasserstein2(weights, weights, costs, 0.8, numItermax=10**9)
-        return ot.emd2(weights, weights, costs, 10**9)
+        return ot.emd2(weights, weights, costs, numItermax=10**9)
 
     slow, least = timed(theirs)
     fast, found = min(timed(lambda: otmap.couple(x, y, **options).cost) for _ in range(3))

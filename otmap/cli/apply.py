@@ -60,6 +60,11 @@ def apply(
         bool, typer.Option("--all-rows", help="Also move rows outside the group that was fitted.")
     ] = False,
     as_json: JsonFlag = False,
+    draws: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Write N random images of each row, not their mean."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the draws.")] = 0,
 ) -> None:
     """Move a file's points with a saved map. Every other cell stays as it is."""
     check_output(output, [map_path])
@@ -78,6 +83,7 @@ def apply(
     if is_image(input_path):
         from otmap.color import recolor
 
+        require(draws is None, "An image takes each colour's mean image. Leave out --draws.")
         picture = read_image(input_path)
         write_image(output, recolor(picture, one_map(transport, batch), inverse=inverse, t=t))
         print_json({"output": str(output)}) if as_json else say(f"Wrote {output}.")
@@ -101,9 +107,13 @@ def apply(
             drop_missing=drop_missing,
             all_rows=all_rows,
             listing=shared_mass,
+            draws=draws or 0,
+            seed=seed,
         )
     for sentence in done.notes:
         note(sentence)
+    if not draws and isinstance(transport, otmap.TransportMap) and transport.can_draw:
+        note("These are means, which are narrower than the target. --draws 1 gives draws instead.")
     if done.outside > OUTSIDE_SHARE * done.mapped:
         warnings.warn(
             f"{done.outside:,} of {done.mapped:,} rows lie far outside the data that the map was "
@@ -115,9 +125,9 @@ def apply(
         counts = ("columns", "rows", "mapped", "unmapped", "others", "outside", "unshared")
         print_json({"output": str(output)} | {name: getattr(done, name) for name in counts})
         return
-    say(
-        f"Mapped {_count(done.mapped, 'row')} in {_count(len(done.columns), 'column')} to {output}."
-    )
+    rows = _count(done.mapped // (draws or 1), "row")
+    each = f", with {_count(draws, 'draw')} of each" if draws else ""
+    say(f"Mapped {rows} in {_count(len(done.columns), 'column')} to {output}{each}.")
     if done.others:
         say(f"Left {_count(done.others, 'row')} of other groups as they are.")
     if done.unshared:

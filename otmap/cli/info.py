@@ -26,10 +26,13 @@ def info(
     transport = one_map(transport, batch)
     header = transport.header() | {"format_version": transport.format_version}
     if as_json:
-        print_json(header.pop("info") | header | {"has_inverse": transport.has_inverse})
+        abilities = {"has_inverse": transport.has_inverse, "can_draw": transport.can_draw}
+        print_json(header.pop("info") | header | abilities)
         return
     directions = "with" if transport.has_inverse else "without"
     say(f"A map in {transport.dim} dimensions, {directions} an inverse.")
+    if transport.can_draw:
+        say("It can draw: a point has many possible images.")
     say(f"Columns: {', '.join(transport.columns) if transport.columns else 'by position'}.")
     for condition in transport.conditions.columns:
         values = ", ".join(condition.categories) or f"{condition.low:g} to {condition.high:g}"

@@ -78,19 +78,23 @@ def _print(metrics: dict[str, Any]) -> None:
     maps = {metrics["objective"]: metrics} | {
         f"{name} (baseline)": errors for name, errors in metrics["baselines"].items()
     }
-    known = metrics["rel_l2"] is not None
+    columns = {"rel_l2": ("relative error", "{:.2%}"), "l2_uvp": ("L2-UVP", "{:.3g}%")}
+    if "draw_error" in metrics and metrics["rel_l2"] is None:
+        columns = {"draw_error": ("error of the draws", "{:.3g}%")}
+    columns["energy_distance"] = "energy distance", "{:.2g}"
     rows = [
         (
             name,
-            f"{errors['rel_l2']:.2%}" if known else "unknown",
-            f"{errors['l2_uvp']:.3g}%" if known else "unknown",
-            f"{errors['energy_distance']:.2g}",
+            *(
+                "unknown" if errors[key] is None else form.format(errors[key])
+                for key, (_, form) in columns.items()
+            ),
         )
         for name, errors in maps.items()
     ]
-    print_table((f"on {metrics['problem']}", "relative error", "L2-UVP", "energy distance"), rows)
+    print_table((f"on {metrics['problem']}", *(title for title, _ in columns.values())), rows)
     figures = {name: value for name, value in metrics.items() if isinstance(value, float)}
-    printed = {*metrics.get("best", ()), "rel_l2", "l2_uvp", "energy_distance", "seconds"}
+    printed = {*metrics.get("best", ()), *columns, "seconds"}
     for name in sorted(figures.keys() - printed):
         say(f"{name.replace('_', ' ')}: {figures[name]:.3g}")
     timing = dict(metrics["timing"])

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from otmap.drawing.clouds import COLOURS, POINTS, draw_samples, scatter
 
 _GRID_LINES = 15
+_PATHS, _FANS, _DRAWS_A_FAN, _TIMES = 150, 3, 30, 17
 
 
 def draw_problem(figure: Figure, problem: Any, transport: Any, rng: np.random.Generator) -> None:
@@ -21,9 +22,9 @@ def draw_problem(figure: Figure, problem: Any, transport: Any, rng: np.random.Ge
     if problem.dim != 2:
         x = problem.sample_source(POINTS, rng, conditions[0])
         y = problem.sample_target(POINTS, rng, conditions[0])
-        draw_samples(figure, x, y, transport(x, conditions[0]), transport.columns)
+        draw_samples(figure, x, y, _images(transport, x, conditions[0], rng), transport.columns)
         return
-    panels = 4 + problem.has_true_map + transport.has_inverse
+    panels = 4 + problem.has_true_map + transport.has_inverse + transport.has_path
     figure.set_size_inches(2.4 * panels, 2.6 * len(conditions) + 0.3)
     rows = figure.subplots(len(conditions), panels, squeeze=False, sharex=True, sharey=True)
     for axes, condition in zip(rows, conditions, strict=True):
@@ -41,12 +42,16 @@ def _draw_plane(
     for axis in axes:
         axis.set_aspect("equal")
     axes[0].set_ylabel("" if condition is None else f"condition {condition:.2g}")
-    for label, cloud in (("source", x), ("target", y), ("mapped", transport(x, condition))):
+    mapped = _images(transport, x, condition, rng)
+    for label, cloud in (("source", x), ("target", y), ("mapped", mapped)):
         scatter(axes[0], cloud, label)
         axes.pop(0).set_title(label)
     if transport.has_inverse:
-        scatter(axes[0], transport.inverse(y, condition), "source")
+        scatter(axes[0], _images(transport, y, condition, rng, inverse=True), "source")
         axes.pop(0).set_title("target, mapped back")
+    if transport.has_path:
+        scatter(axes[0], y, "target")
+        _draw_paths(axes.pop(0), transport, x, condition, int(rng.integers(2**32)))
     lines, outside = _grid(x)
     grids = {"learnt grid": (transport(lines, condition), "mapped")}
     if problem.has_true_map:
@@ -55,6 +60,35 @@ def _draw_plane(
         curves = np.where(outside[:, None], np.nan, points).reshape(2 * _GRID_LINES, -1, 2)
         axis.plot(curves[..., 0].T, curves[..., 1].T, color=COLOURS[colour], linewidth=0.7)
         axis.set_title(title)
+
+
+def _images(
+    transport: Any,
+    points: np.ndarray,
+    condition: float | None,
+    rng: np.random.Generator,
+    inverse: bool = False,
+) -> np.ndarray:
+    if transport.can_draw:
+        return transport.sample(points, condition, seed=int(rng.integers(2**32)), inverse=inverse)
+    return (transport.inverse if inverse else transport)(points, condition)
+
+
+def _draw_paths(
+    axis: Axes, transport: Any, x: np.ndarray, condition: float | None, seed: int
+) -> None:
+    """The paths of many points or, if the map draws, a fan of paths from each of a few."""
+    draw = transport.can_draw
+    starts = x[:_FANS].repeat(_DRAWS_A_FAN, 0) if draw else x[:_PATHS]
+    times = np.linspace(0, 1, _TIMES)
+    paths = np.stack(
+        [transport.interpolate(starts, t, condition, draw=draw, seed=seed) for t in times]
+    )
+    for k, fan in enumerate(np.split(paths, _FANS if draw else 1, axis=1)):
+        colour = ("#d55e00", "#009e73", "#cc79a7")[k]
+        axis.plot(fan[..., 0], fan[..., 1], color=colour, linewidth=0.5, alpha=0.8)
+    axis.scatter(*starts.T, s=5, color=COLOURS["source"], zorder=3)
+    axis.set_title("fans of draws" if draw else "paths")
 
 
 def _grid(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

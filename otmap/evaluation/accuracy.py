@@ -18,6 +18,7 @@ Mover = Callable[[np.ndarray, float | None], np.ndarray]
 EXAM_POINTS = 20_000
 _MATCH_POINTS = 2000
 _CONDITIONS = 8
+_DRAWS = 32
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,16 @@ class Case:
     x: np.ndarray
     y: np.ndarray
     truth: np.ndarray | None
+    #: Several targets for each of the first points, if the problem knows its plan.
+    draws: np.ndarray | None = None
 
 
 def _is_same(one: Cost, other: Cost) -> bool:
     return describe(one, with_defaults=True) == describe(other, with_defaults=True)
+
+
+def _distances(one: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
+    return torch.cdist(one, other, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 class Exam:
@@ -59,7 +66,11 @@ class Exam:
             x = problem.sample_source(size, rng, condition)
             y = problem.sample_target(min(size, _MATCH_POINTS), rng, condition)
             truth = self._encode(problem.true_map(x, condition)) if self.has_true_map else None
-            self.cases.append(Case(condition, self._encode(x), self._encode(y), truth))
+            draws = None
+            if problem.has_true_plan:
+                some = x[:_MATCH_POINTS].repeat(_DRAWS, 0)
+                draws = self._encode(problem.true_draws(some, rng, condition))
+            self.cases.append(Case(condition, self._encode(x), self._encode(y), truth, draws))
         self._match_points = int(_MATCH_POINTS / len(conditions) ** 0.5)
 
     def encoded(self, move: Mover) -> Mover:
@@ -93,6 +104,25 @@ class Exam:
             size += float(np.square(truth).sum(1).mean())
             variance += float(truth.var(0).sum())
         return {"rel_l2": (squared / size) ** 0.5, "l2_uvp": 100 * squared / variance}
+
+    def draw_error(self, move: Mover) -> float | None:
+        """The energy distance from a point's images to its true targets, averaged over points.
+
+        It is in percent of the mean distance between two targets, and None without a true plan.
+        """
+        errors = []
+        for case in self.cases:
+            if case.draws is None:
+                return None
+            some = case.x[:_MATCH_POINTS].repeat(_DRAWS, 0)
+            own, true = (
+                torch.from_numpy(self._embedded(points)).unflatten(0, (-1, _DRAWS))
+                for points in (move(some, case.condition), case.draws)
+            )
+            within = sum(_distances(side, side).mean() for side in (own, true))
+            energy = 2 * _distances(own, true).mean() - within * _DRAWS / (_DRAWS - 1)
+            errors.append(float(100 * energy / torch.pdist(true[:, 0]).mean()))
+        return float(np.mean(errors))
 
     def match(self, move: Mover, inverse: bool = False) -> float:
         """The energy distance from the mapped points to the other side."""

@@ -43,6 +43,8 @@ class Background:
     balance_settings: BalanceSettings = field(default_factory=BalanceSettings)
     remedies: Remedies = field(default_factory=Remedies)
     cost: Cost = DEFAULT_COST
+    #: The map's outputs are draws, and `unfinished` gives their mean.
+    drawn: bool = False
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,7 @@ def gather_evidence(
         remedies,
         _rng=rng,
         cost=background.cost,
+        drawn=background.drawn,
     )
 
 

@@ -89,7 +89,8 @@ def evaluate(
     )
     if isinstance(transport, TransportMap):
         wholes, names = _pairs_for(transport, source, target, seed)
-        function, unfinished = _on_host(transport), _on_host(transport, transport.model.unfinished)
+        function = _on_host(transport, transport.model.pushforward(seed))
+        unfinished = _on_host(transport, transport.model.unfinished)
         columns, conditions, made = transport.columns, transport.conditions, transport.provenance
         cost = transport.cost if cost is None else chosen_cost(cost)
     else:
@@ -115,6 +116,7 @@ def evaluate(
         settings,
         made.remedies,
         cost,
+        isinstance(transport, TransportMap) and transport.can_draw,
     )
     gaussians = [_gaussian(transport, pair) for pair in pairs]
     titles = [conditions.spell(pair.condition) for pair in pairs]
@@ -139,7 +141,8 @@ def save_picture(path: str | PathLike[str], transport: TransportMap, **samples: 
         Sample(side, samples[points], samples[f"{side}_weights"], samples[f"{side}_condition"])
         for side, points in (("source", "x"), ("target", "y"))
     )
-    _draw(path, _on_host(transport), _pairs_for(transport, source, target, 0)[0], transport.columns)
+    function = _on_host(transport, transport.model.pushforward())
+    _draw(path, function, _pairs_for(transport, source, target, 0)[0], transport.columns)
 
 
 def _draw(
@@ -163,8 +166,8 @@ def _pairs_for(
     return pair_up((source, target), sides, transport.conditions, seed)
 
 
-def _on_host(transport: TransportMap, part: Function | None = None) -> Function:
-    home, move = transport.coordinates.scale, part or transport.model
+def _on_host(transport: TransportMap, move: Function) -> Function:
+    home = transport.coordinates.scale
 
     def function(points: Tensor, condition: Tensor | None) -> Tensor:
         given = None if condition is None else moved_like(condition, home)

@@ -20,6 +20,7 @@ from otmap.evaluation.strata import Strata, restratified
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.cost import DEFAULT_COST, Cost
 from otmap.interfaces.cost_map import CostMap
+from otmap.interfaces.map import Map
 from otmap.transport.model import Model, network_dtype
 
 _REFINEMENT_STEPS = 20
@@ -47,6 +48,7 @@ class Scorer:
     """Scores maps against `baseline`, on the same points, so that most of the noise cancels.
 
     `wholes` are the pairs that `held_out` were taken from, for the shares of their populations.
+    `own_terms` are an objective's `held_out_terms`, which then replace the usual ones.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class Scorer:
         ties: bool = False,
         wholes: Sequence[Pair] = (),
         cost: Cost = DEFAULT_COST,
+        own_terms: Callable[[Map, Pair], tuple[Tensor, Tensor]] | None = None,
     ) -> None:
         self._strata: list[list[Strata | None]] = [[None, None]] * len(held_out)
         if wholes:
@@ -65,15 +68,20 @@ class Scorer:
             )
         self._pairs, self._ties = held_out, ties
         self._terms: Callable[[Model, Pair, Workers | None], tuple[Tensor, Tensor]]
-        if not by_potential:
+        if own_terms is not None:
+            self._terms = partial(_objective_terms, terms=own_terms)
+        elif not by_potential:
             self._terms = partial(_energy_terms, cost=cost)
         else:
             self._terms = _semidual_terms if cost.quadratic else _terms_under_cost
-        self._baseline = [self._terms(baseline, pair, None) for pair in held_out]
+        self._baseline = [
+            (0 * pair.a, 0 * pair.b) if own_terms else self._terms(baseline, pair, None)
+            for pair in held_out
+        ]
         targets = [(pair.b, cost.embed(pair.y)) for pair in held_out]
         variance = sum(float(b @ (y - b @ y).square().sum(1)) for b, y in targets)
         # In these units a semi-dual score is about the change in L2-UVP, as a fraction.
-        unit = variance / 2 if by_potential else (variance * len(held_out)) ** 0.5
+        unit = variance / 2 if by_potential or own_terms else (variance * len(held_out)) ** 0.5
         self._unit = unit or 1.0
 
     def __call__(self, model: Model, workers: Workers | None = None) -> Score:
@@ -96,6 +104,18 @@ class Scorer:
 
 def _leading(weights: Tensor, count: int) -> Tensor:
     return weights[:count] / weights[:count].sum()
+
+
+@torch.no_grad()
+def _objective_terms(
+    model: Model,
+    pair: Pair,
+    workers: Workers | None,
+    terms: Callable[[Map, Pair], tuple[Tensor, Tensor]],
+) -> tuple[Tensor, Tensor]:
+    frame = model.preconditioner
+    source, target = terms(model.network, frame.encode_pair(pair, torch.device("cpu")))
+    return frame.gain * source.double(), frame.gain * target.double()
 
 
 @torch.no_grad()
@@ -169,7 +189,7 @@ def _energy_terms(
     """Each point's share of the energy distance, without the part that no map can change."""
     x, y = pair.x[:_ENERGY_ROWS], cost.embed(pair.y[:_ENERGY_ROWS])
     a, b = _leading(pair.a, len(x)), _leading(pair.b, len(y))
-    mapped = cost.embed(model(x, pair.condition_rows(len(x)))) - b @ y
+    mapped = cost.embed(model.pushforward()(x, pair.condition_rows(len(x)))) - b @ y
     across = torch.cdist(mapped, y - b @ y)
     within = torch.cdist(mapped, mapped) @ a / (1 - a @ a)
     return 2 * (across @ b - within) + a @ within, 2 * (a @ across - a @ across @ b)

@@ -16,6 +16,7 @@ STANDARD_METRICS = (
     "label-agreement",
 )
 FEW_POINTS = 200
+_OF_DRAWS = "This is a test of its draws (--draws, or sample). Their means are narrower."
 
 Measurements = Mapping[str, Measurement]
 
@@ -29,6 +30,7 @@ def word_verdict(evidence: Evidence, standard: Measurements, further: Measuremen
     else:
         sentences = ["Good.", *(found.note for found in measurements)]
         sentences += ["So few points can reveal only large faults."] * (points < FEW_POINTS)
+    sentences += [_OF_DRAWS] * evidence.drawn
     figures = {name: value for found in standard.values() for name, value in found.figures.items()}
     metrics = {name: float(found.value) for name, found in further.items()} | {
         f"{name} {key}": float(value)

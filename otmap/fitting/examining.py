@@ -28,6 +28,7 @@ def examine_fold(
         balanced.settings,
         remedies,
         data.coordinates.cost,
+        model.can_draw(),
     )
     held_out = [
         restratified(pair, balanced.pairs[place])[0]
@@ -36,6 +37,8 @@ def examine_fold(
     gaussians = [gaussian_model(fold.train)] * len(places)
     conditions = [data.conditions.spell(pair.condition) for pair in held_out]
     try:
-        return examine(model, gaussians, held_out, conditions, background)
+        return examine(
+            model.pushforward(settings.seed), gaussians, held_out, conditions, background
+        )
     except DataError:
         return None

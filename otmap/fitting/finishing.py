@@ -33,7 +33,8 @@ _LEAST_KNOTS, _MOST_KNOTS = 16, 128
 def finish(choice: Choice, balanced: Balanced, settings: Settings) -> TransportMap:
     data, held_back = balanced.data, None if choice.refitted else choice.validation
     trained_on = balanced.pairs if held_back is None else held_back.fold.train
-    model = finished(choice.outcome.model, trained_on, balanced, settings, settings.inverse)
+    inverse = settings.inverse or choice.outcome.model.network.owns_inverse
+    model = finished(choice.outcome.model, trained_on, balanced, settings, inverse)
     transport = TransportMap(model, data.coordinates, data.conditions, data.columns)
     transport.provenance = provenance_of(choice, balanced, settings)
     transport.source_support.fit(torch.cat([pair.x for pair in data.pairs]))
@@ -100,7 +101,7 @@ def _steps(
     side = int(inverse)
     if data.bounds is None and not balances:
         return Finish()
-    rng = np.random.default_rng(0)
+    rng, generator = np.random.default_rng(0), torch.Generator().manual_seed(0)
     most = int(min(_ROWS, max(1000, _MOST_VALUES / data.dim)) / len(pairs) ** 0.5)
     starts, images, goals = [], [], []
     for pair in pairs:
@@ -110,7 +111,8 @@ def _steps(
         )
         chunks = x.split(CHUNK_ROWS)
         mapped = [
-            model.unfinished(each, pair.condition_rows(len(each)), inverse) for each in chunks
+            model.unfinished(each, pair.condition_rows(len(each)), inverse, generator)
+            for each in chunks
         ]
         starts.append(x.numpy())
         images.append(torch.cat(mapped).numpy())

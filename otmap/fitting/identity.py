@@ -36,6 +36,7 @@ def open_checkpoint(
     later += [describe(cost)] * (not cost.quadratic)
     chosen += [describe(cost)] * (not cost.quadratic)
     groups = [list(method.recipe.groups) for method in methods if method.recipe.groups]
+    later += [method.recipe.plan_size for method in methods if method.recipe.plan_size]
     request = [str(describe(each) if isinstance(each, Configurable) else each) for each in chosen]
 
     def fingerprint(**changed: float) -> str:

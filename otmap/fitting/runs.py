@@ -25,8 +25,8 @@ from otmap.errors import (
     require,
 )
 from otmap.evaluation.accuracy import EXAM_POINTS, Exam, Mover
-from otmap.evaluation.diagnosis import create_metrics
-from otmap.evaluation.measuring import diagnose_on_exam, measure_map
+from otmap.evaluation.diagnosis import Function, create_metrics
+from otmap.evaluation.measuring import diagnose_on_exam, figures_of, measure_map
 from otmap.fitting.fit import fit_dataset
 from otmap.interfaces.cost import chosen_cost
 from otmap.interfaces.objective import Objective
@@ -56,6 +56,8 @@ class Run:
         problem: The problem that it was trained on.
         metrics: What `otmap run --json` prints. Against the true map S, `rel_l2` is
             `sqrt(E|T(x) - S(x)|^2 / E|S(x)|^2)` and `l2_uvp` is `100 E|T(x) - S(x)|^2 / Var S(x)`.
+            Against a true plan, `draw_error` is the energy distance from a point's draws to its
+            true targets, in percent of the mean distance between two targets.
     """
 
     transport: TransportMap
@@ -135,8 +137,10 @@ def run(
     sampled = perf_counter()
 
     def errors(model: Model) -> dict[str, Any]:
-        move = _mover(model, data)
-        return exam.errors(move) if exam.has_true_map else {"energy_distance": exam.match(move)}
+        if exam.has_true_map:
+            return exam.errors(_mover(model, data))
+        figures = figures_of(exam, _mover(model, data), _mover(model.pushforward(), data))
+        return {name: value for name, value in figures.items() if value is not None}
 
     monitor = errors if settings.track_gap and exam.has_true_map else None
     transport = fit_dataset(data, settings, monitor, measure=errors if curve else None)
@@ -160,7 +164,8 @@ def run(
         result["selection"] = info["selection"]
     if curve:
         end = {"step": result["steps"], "seconds": result["seconds"]}
-        end |= {name: measured[name] for name in ("rel_l2", "l2_uvp", "energy_distance")}
+        names = "rel_l2", "l2_uvp", "energy_distance", "draw_error"
+        end |= {name: measured[name] for name in names if name in measured}
         result["curve"] = [*(row for row in info.pop("curve") if row["step"] < end["step"]), end]
     return Run(transport, chosen, result)
 
@@ -252,7 +257,7 @@ def _settle(
     return chosen, settings, task
 
 
-def _mover(model: Model, data: Dataset) -> Mover:
+def _mover(model: Function, data: Dataset) -> Mover:
     @torch.no_grad()
     def move(x: np.ndarray, condition: float | None) -> np.ndarray:
         encoded = None

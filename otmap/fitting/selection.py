@@ -20,7 +20,7 @@ from otmap.fitting.record import remedies_of
 from otmap.fitting.salvage import salvage
 from otmap.fitting.trials import Trial, Trials
 from otmap.interfaces.batch import Pair
-from otmap.interfaces.cost import Cost
+from otmap.interfaces.objective import Objective
 from otmap.interfaces.recipe import Task
 from otmap.samples.dataset import Dataset
 from otmap.training.context import Context
@@ -99,10 +99,8 @@ def train_candidates(
     shares = [share if method.recipe.steps else 0.0 for method, share in candidates]
     refit_work = 0.0 if keeps_fold else max(shares)
     clock = Clock(settings, context, sum(shares) * len(folds) + refit_work, spent, first.task)
-    by_potential = all(method.outline.has_potential for method, _ in candidates)
-    scorers = [
-        _scorer(fold, pairs, by_potential, first.task.cost) if scored else None for fold in folds
-    ]
+    methods = [method for method, _ in candidates]
+    scorers = [_scorer(fold, pairs, methods) if scored else None for fold in folds]
     watcher = None if refit_work else monitor
     # A clock or a monitor serves one run at a time, and a GPU has nothing to gain.
     alone = any((settings.time, watcher, context.is_watched, context.device.type != "cpu"))
@@ -154,11 +152,19 @@ def _is_near(outcome: Outcome, method: Method, until: float) -> bool:
     return 0.5 <= kept_check(outcome.checks).progress / until <= 1.25
 
 
-def _scorer(fold: Fold, pairs: Sequence[Pair], by_potential: bool, cost: Cost) -> Scorer:
-    wholes = [pairs[place] for place in fold.places]
-    # A tie favours long training and flexible networks, which few points cannot afford.
+def _scorer(fold: Fold, pairs: Sequence[Pair], methods: Sequence[Method]) -> Scorer:
+    objective = methods[0].objective
+    has_own = len(methods) == 1 and type(objective).held_out_terms is not Objective.held_out_terms
     return Scorer(
-        fold.held_out, gaussian_model(fold.train), by_potential, has_plenty(pairs), wholes, cost
+        fold.held_out,
+        gaussian_model(fold.train),
+        # The potential of a map that draws is that of the draws' mean, which misses the target.
+        by_potential=all(m.outline.has_potential and not m.outline.can_draw for m in methods),
+        # A tie favours long training and flexible networks, which few points cannot afford.
+        ties=has_plenty(pairs),
+        wholes=[pairs[place] for place in fold.places],
+        cost=methods[0].task.cost,
+        own_terms=objective.held_out_terms if has_own else None,
     )
 
 

@@ -54,7 +54,10 @@ class Map(Configurable, nn.Module, ABC):
         condition_dim: The number of columns of the encoded condition, or 0.
         has_potential: Whether the map is the gradient of `potential`.
         convex: Whether that potential is convex in the points, whatever the parameters.
-        trainable: False for a map that one closed-form objective fills in, and no other trains.
+        trainable: False for a map that belongs to one objective, and that no other trains.
+        owns_inverse: Whether it implements `inverse_image`, and so needs no second network.
+        owns_path: Whether it implements `path_point`. Otherwise points travel in straight lines.
+        can_draw: Whether it implements `drawn_image`. Its output is then the mean of the draws.
         uses_global_generator: As for `Objective`.
 
     Examples:
@@ -71,6 +74,9 @@ class Map(Configurable, nn.Module, ABC):
     has_potential: bool = False
     convex: bool = False
     trainable: bool = True
+    owns_inverse: bool = False
+    owns_path: bool = False
+    can_draw: bool = False
 
     def __init__(self, dim: int, condition_dim: int = 0) -> None:
         super().__init__()
@@ -84,6 +90,34 @@ class Map(Configurable, nn.Module, ABC):
     def potential(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         """The `(n,)` values `f(x, condition)` whose gradient is the map, if `has_potential`."""
         raise NotImplementedError(f"{type(self).__name__} has no potential. Try its form=gradient.")
+
+    def inverse_image(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
+        """The points whose images under `condition` are `y`, if `owns_inverse`."""
+        raise NotImplementedError(f"{type(self).__name__} has no inverse of its own.")
+
+    def drawn_image(
+        self, x: Tensor, condition: Tensor | None, generator: torch.Generator
+    ) -> Tensor:
+        """One random image of each point `x` under `condition`, if `can_draw`.
+
+        All random numbers come from `generator`, which is on the CPU whatever the map's device.
+        """
+        raise NotImplementedError(f"{type(self).__name__} cannot draw.")
+
+    def path_point(
+        self,
+        x: Tensor,
+        end: Tensor,
+        t: Tensor,
+        condition: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Where each point `x` is at time `t` on its way to its image `end`, if `owns_path`.
+
+        `t` is a column of values from 0 to 1, with one row for all points or one for each of
+        `condition`. With a `generator`, `end` was drawn, and the path is to be drawn too.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no path of its own.")
 
     def quick_conjugate(
         self, y: Tensor, guess: Tensor, condition: Tensor | None, steps: int

@@ -94,6 +94,7 @@ class Evidence:
         experiment: After `correct`, all the batches. Otherwise None.
         batch: After `correct`, the batch that `cases` compares with the others.
         cost: The cost that the map should be optimal for.
+        drawn: The map can draw. Then `mapped` and `move` give draws, and `move_unfinished` means.
     """
 
     cases: Sequence[Case]
@@ -106,6 +107,7 @@ class Evidence:
     experiment: CorrectedBatches | None = None
     batch: str = ""
     cost: Cost = DEFAULT_COST
+    drawn: bool = False
 
     @property
     def source(self) -> np.ndarray:

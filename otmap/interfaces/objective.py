@@ -35,6 +35,8 @@ class Learner(nn.Module):
         task: The shape of the data and the user's settings.
         solver: The coupling solver, if the objective uses one.
         progress: The share of the budget that is spent, from 0 to 1.
+        units: The length, in the data's own units, of 1 in a batch's source and in its target.
+            If preconditioning stretches the axes, these are typical values, with an exact product.
     """
 
     def __init__(self, network: Map, task: Task, solver: CouplingSolver | None = None) -> None:
@@ -45,6 +47,7 @@ class Learner(nn.Module):
         self.task = task
         self.solver = solver
         self.progress = 0.0
+        self.units = 1.0, 1.0
 
     def log(self, **figures: Tensor | float) -> None:
         """Record numbers from within a loss. They reach the `callback` and the map's `history`."""
@@ -95,7 +98,8 @@ class Objective(Configurable, ABC):
         uses_solver: Whether batches come with plans from a coupling solver.
         uses_arch: False if the objective brings its own map, so that no network can be chosen.
         supports_conditions: Whether it can learn a conditional map.
-        supports_inverse: Whether it also trains `learner.inverse` when `task.inverse` is set.
+        supports_inverse: Whether it also trains `learner.inverse` when `task.inverse` is set, or
+            else has a map that owns its inverse.
         supports_costs: Whether it finds the optimal map under any `task.cost`. Batches then hold
             the points as they are, with no preconditioning. It is not inherited.
         draws: False promises that the loss draws no random numbers, so threads can share batches.
@@ -150,6 +154,10 @@ class Objective(Configurable, ABC):
         """The loop's settings for `task`."""
         return Recipe()
 
+    def map_for(self, arch: Spec | Map) -> Spec | Map:
+        """The map to train, given the chosen `arch`. Override it to build a map around that."""
+        return arch
+
     def build(self, learner: Learner) -> None:
         """Add the inverse and helper networks to `learner`. The loop moves them to the device."""
 
@@ -168,6 +176,13 @@ class Objective(Configurable, ABC):
 
         This is the place to update a running estimate in a buffer of `learner`.
         """
+
+    def held_out_terms(self, network: Map, pair: Pair) -> tuple[Tensor, Tensor]:
+        """Optional: a term for each source and each target point of `pair`, under `network`.
+
+        Early stopping then goes by the sum of their two means, in place of the usual score.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no held-out score of its own")
 
     def candidates(self, task: Task) -> Sequence[Candidate]:
         """What to train for `task`. The first is kept unless another scores better held out.

@@ -20,7 +20,8 @@ class Problem(Configurable, ABC):
     """Two distributions, sampled as `(n, dim)` float64 arrays from the generator passed in.
 
     A conditional problem sets `condition_range`, and its methods get a number in that range;
-    the others get None. Override `true_map` where the optimal map is known.
+    the others get None. Override `true_map` where the optimal map is known, or `true_draws`
+    where a known plan sends a point to many places.
 
     Attributes:
         dim: The number of columns. It must be set.
@@ -72,6 +73,17 @@ class Problem(Configurable, ABC):
     def has_true_map(self) -> bool:
         """Whether the subclass overrides `true_map`."""
         return type(self).true_map is not Problem.true_map
+
+    def true_draws(
+        self, x: np.ndarray, rng: np.random.Generator, condition: float | None = None
+    ) -> np.ndarray:
+        """For each point `x`, a target from the true plan under `condition`, drawn with `rng`."""
+        raise NotImplementedError(f"{type(self).__name__} has no known plan")
+
+    @property
+    def has_true_plan(self) -> bool:
+        """Whether the subclass overrides `true_draws`."""
+        return type(self).true_draws is not Problem.true_draws
 
     def shared_part(self) -> "Problem":
         """The populations that both sides have, in equal shares: what a map is measured on."""

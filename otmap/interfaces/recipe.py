@@ -108,6 +108,8 @@ class Recipe:
             of the noise out of a loss that is a mean over sources plus a mean over targets.
         groups: Networks with optimisers of their own. They take turns in this order, and then the
             rest of the parameters take one step, unless a group named "map" says otherwise.
+        plan_size: If not 0, row i of a batch's source and of its target are a pair, drawn from the
+            solver's plan between up to this many points a side. It needs `uses_solver`.
 
     Examples:
         >>> import otmap
@@ -132,12 +134,14 @@ class Recipe:
     precondition: bool = True
     shrinkage: float | None = None
     matched_batches: bool = False
-    # A fit's fingerprint takes it separately, so that earlier checkpoints keep theirs.
+    # A fit's fingerprint takes these separately, so that earlier checkpoints keep theirs.
     groups: Sequence[ParameterGroup] = field(default=(), repr=False)
+    plan_size: int = field(default=0, repr=False)
 
     def __post_init__(self) -> None:
         require(self.steps >= 0, f"steps must be 0 or more, not {self.steps}.")
         require(self.batch_size >= 2, f"batch_size must be 2 or more, not {self.batch_size}.")
+        require(self.plan_size >= 0, f"plan_size must be 0 or more, not {self.plan_size}.")
         require(self.batches_per_step >= 1, "Batches per step (n_kappa) must be 1 or more.")
         require(self.refresh_every >= 1, "Steps between plans (n_gamma) must be 1 or more.")
         require(

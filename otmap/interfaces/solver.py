@@ -33,6 +33,7 @@ class CouplingSolver(Configurable, ABC):
     Attributes:
         exact: Whether plans are optimal to a relative 1e-6 with the default options.
         on_device: Whether `solve` takes tensors on their device instead of float64 NumPy arrays.
+        practical_size: The most points a side that training may ask it to couple, beyond a batch.
         uses_global_generator: As for `Objective`.
 
     Examples:
@@ -47,6 +48,7 @@ class CouplingSolver(Configurable, ABC):
 
     exact: bool = False
     on_device: bool = False
+    practical_size: int = 2048
 
     @abstractmethod
     def solve(self, x: Array, y: Array, a: Array, b: Array) -> Coupling:

@@ -11,6 +11,7 @@ import pandas as pd
 ERRORS = {
     "rel_l2": ("relative L2 error (%)", 100, "%"),
     "l2_uvp": ("L2-UVP (%)", 1, "% L2-UVP"),
+    "draw_error": ("error of the draws (%)", 1, "% in draws"),
     "energy_distance": ("energy distance", 1, "ED"),
 }
 
@@ -24,8 +25,9 @@ class Measure:
 
     @classmethod
     def for_cells(cls, cells: pd.DataFrame, wanted: str | None, best: Mapping[str, Any]) -> Self:
-        """The wanted one; failing that the relative error, and then the energy distance."""
-        names = (name for name in (wanted, "rel_l2") if name in cells and cells[name].notna().any())
+        """The wanted one; failing that an error against the truth, and then the energy distance."""
+        choices = wanted, "rel_l2", "draw_error"
+        names = (name for name in choices if name in cells and cells[name].notna().any())
         name = next(names, None) or "energy_distance"
         return cls(name, best.get(name, "lowest"))
 

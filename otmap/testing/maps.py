@@ -8,7 +8,9 @@ from torch import Tensor
 
 from otmap.interfaces.map import Map
 from otmap.registry import create
-from otmap.testing.runner import expect
+from otmap.testing.runner import NotApplicable, expect
+
+_DRAWS = 4000
 
 
 def _build(choice: Any, dim: int, condition_dim: int) -> Map:
@@ -84,10 +86,56 @@ def has_the_potential_it_claims(choice: Any) -> None:
             expect(slopes.min() >= -1e-4, "Its potential is not convex.")
 
 
+def has_the_inverse_it_claims(choice: Any) -> None:
+    for network, x, condition in _claiming(choice, "owns_inverse"):
+        miss = (network.inverse_image(network(x, condition), condition) - x).norm(dim=1)
+        expect(miss.median() <= 0.01, "`inverse_image` does not undo the map.")
+
+
+def has_the_path_it_claims(choice: Any) -> None:
+    for network, x, condition in _claiming(choice, "owns_path"):
+        end = network(x, condition)
+        times = (torch.arange(len(x)) % 2)[:, None].float()
+        for generator in (None, torch.Generator()):
+            reached = network.path_point(x, end, times, condition, generator)
+            expect(
+                _close(reached, torch.lerp(x, end, times)),
+                "Its path does not lead from a point at time 0 to its image at time 1.",
+            )
+
+
+@torch.no_grad()
+def draws_as_it_claims(choice: Any) -> None:
+    for network, x, condition in _claiming(choice, "can_draw"):
+        many = x[:4].repeat(_DRAWS, 1)
+        given = None if condition is None else condition[:4].repeat(_DRAWS, 1)
+        first, again, other = (
+            network.drawn_image(many, given, torch.Generator().manual_seed(s)) for s in (0, 0, 1)
+        )
+        expect(
+            torch.equal(first, again) and not torch.equal(first, other),
+            "`drawn_image` must take all its randomness from `generator`.",
+        )
+        misses = (first - network(many, given)).reshape(_DRAWS, -1)
+        expect(
+            (misses.mean(0).abs() <= 6 * misses.std(0) / _DRAWS**0.5 + 1e-5).all(),
+            "Its output is not the mean of its draws.",
+        )
+
+
+def _claiming(choice: Any, ability: str) -> Iterator[tuple[Map, Tensor, Tensor | None]]:
+    if not getattr(_build(choice, 1, 0), ability):
+        raise NotApplicable(f"The map does not set {ability}.")
+    return _cases(choice)
+
+
 CHECKS = [
     moves_each_point_alone,
     can_be_trained,
     is_rebuilt_from_its_state,
     follows_its_device,
     has_the_potential_it_claims,
+    has_the_inverse_it_claims,
+    has_the_path_it_claims,
+    draws_as_it_claims,
 ]

@@ -45,13 +45,17 @@ def _with_true_map(problem: Problem) -> Problem:
 def true_map_reaches_the_target(choice: Any) -> None:
     rng = np.random.default_rng(0)
     for whole, condition in _cases(choice):
-        problem = _with_true_map(whole.shared_part())
-        moved = problem.true_map(problem.sample_source(800, rng, condition), condition)
+        problem = whole.shared_part()
+        x = problem.sample_source(800, rng, condition)
+        if problem.has_true_plan:
+            moved = problem.true_draws(x, rng, condition)
+        else:
+            moved = _with_true_map(problem).true_map(x, condition)
         target = problem.sample_target(800, rng, condition)
         # Twice the largest of the shuffles, so that a right map all but never fails.
         expect(
             energy_distance(moved, target) <= 2 * np.max(energy_test(moved, target)[1]),
-            "The true map does not carry the source to the target.",
+            "The true map or plan does not carry the source to the target.",
         )
 
 

@@ -12,13 +12,15 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from torch import Tensor
 
 from otmap._runtime.workers import Workers
+from otmap.errors import PluginError
 from otmap.interfaces.batch import Batch, Pair
 from otmap.interfaces.cost import Cost
 from otmap.interfaces.solver import CouplingSolver
+from otmap.registry import create
 from otmap.samples.resampling import weighted_order
+from otmap.training.settings import DEFAULT_SOLVER, Method
 
-#: Points that are matched together, and passes over them before they are matched anew.
-_BLOCK, _PASSES_PER_MATCHING = 4096, 8
+_BLOCK = 4096
 _MATCHING_TOLERANCE = 1e-2
 _MOST_SHARED_BLOCKS = 256
 #: Passes over each round of fresh points. More would overfit the round, and fewer would spend the
@@ -46,21 +48,58 @@ class Matchings:
 
 
 class Matcher(NamedTuple):
+    """Pairs points roughly, only so that a batch's two sides err alike."""
+
     solver: CouplingSolver
     cost: Cost
+    #: Passes over the points before they are matched anew.
+    passes: int = 8
 
     @property
     def block(self) -> int:
         """Points that are matched together. Another cost needs its whole matrix."""
         return _BLOCK if self.cost.quadratic else _BLOCK // 2
 
-    def __call__(self, x: Tensor, y: Tensor) -> np.ndarray:
-        """A permutation of the targets. Where ties make a plan split points, it keeps to them."""
+    def serves(self, points: int, batch_size: int) -> bool:
+        """A batch that holds most of a side has little noise left to cancel."""
+        return points >= 2 * batch_size
+
+    def __call__(self, x: Tensor, y: Tensor, seed: int) -> np.ndarray:
+        """Each row above its own partner. Where ties make a plan split points, it keeps to them."""
         found = self.solver(x.numpy(), y.numpy(), tolerance=_MATCHING_TOLERANCE, cost=self.cost)
         plan = found.to_sparse()
         # SciPy before 1.15 takes only 32-bit indices.
         where = plan.row.astype(np.int32), plan.col.astype(np.int32)
-        return maximum_bipartite_matching(csr_array((plan.data, where), plan.shape), "column")
+        partners = maximum_bipartite_matching(csr_array((plan.data, where), plan.shape), "column")
+        return np.stack([np.arange(len(x)), partners])
+
+
+class PairDrawer(NamedTuple):
+    """Draws pairs from plans, for an objective that learns from the pairs themselves."""
+
+    solver: CouplingSolver
+    cost: Cost
+    block: int
+    tolerance: float | None
+    passes: int = 64
+
+    def serves(self, points: int, batch_size: int) -> bool:
+        return True
+
+    def __call__(self, x: Tensor, y: Tensor, seed: int) -> np.ndarray:
+        """As many rows as there are points, above their partners."""
+        plan = self.solver(x.numpy(), y.numpy(), tolerance=self.tolerance, cost=self.cost)
+        return np.stack(plan.pairs(seed=seed))
+
+
+def pairing_for(method: Method) -> Matcher | PairDrawer | None:
+    recipe, solver, cost = method.recipe, method.solver, method.task.cost
+    if recipe.plan_size:
+        if solver is None:
+            raise PluginError(f"The recipe of '{method.name}' has a plan_size. Set uses_solver.")
+        size = min(recipe.plan_size, solver.practical_size if cost.quadratic else _BLOCK // 2)
+        return PairDrawer(solver, cost, size, recipe.plan_tolerance)
+    return Matcher(create("solver", DEFAULT_SOLVER), cost) if recipe.matched_batches else None
 
 
 class _Sampler:
@@ -102,7 +141,7 @@ class _MatchedSampler:
         host: Pair,
         seed: int,
         index: int,
-        matcher: Matcher,
+        matcher: Matcher | PairDrawer,
         shared: Matchings | None,
         workers: Workers,
     ) -> None:
@@ -119,7 +158,7 @@ class _MatchedSampler:
         visit, place = divmod(number, self._length // blocks // size)
         epoch, block = divmod(visit, blocks)
         if self._visit is None or self._visit[0] != visit:
-            rows = self._block(epoch // _PASSES_PER_MATCHING, block, blocks)
+            rows = self._block(epoch // self._matcher.passes, block, blocks)
             order = np.random.default_rng([*self._key, 1, visit]).permutation(rows.shape[1])
             source, target = torch.from_numpy(rows[:, order]).to(self._pair.x.device)
             self._visit = visit, self._pair.x[source], self._pair.y[target]
@@ -136,7 +175,9 @@ class _MatchedSampler:
 
         def match(number: int) -> np.ndarray:
             source, target = self._rows[:, number::blocks]
-            return np.stack([source, target[self._matcher(host.x[source], host.y[target])]])
+            seed = np.random.default_rng([*self._key, 2, matching, number]).integers(2**62)
+            rows, columns = self._matcher(host.x[source], host.y[target], int(seed))
+            return np.stack([source[rows], target[columns]])
 
         def find(number: int) -> np.ndarray:
             key = id(host), matching, number, blocks
@@ -161,15 +202,14 @@ class BatchStream:
         host_pairs: Sequence[Pair],
         batch_size: int,
         seed: int,
-        matcher: Matcher | None = None,
+        matcher: Matcher | PairDrawer | None = None,
         shared: Matchings | None = None,
         workers: Workers | None = None,
     ) -> None:
         self._pairs, self._batch_size, self._seed = pairs, batch_size, seed
         self._samplers = [
             _MatchedSampler(pair, host, seed, index, matcher, shared, workers or Workers(1))
-            # A batch that holds most of a side has little noise left to cancel.
-            if matcher is not None and min(len(pair.x), len(pair.y)) >= 2 * batch_size
+            if matcher is not None and matcher.serves(min(len(pair.x), len(pair.y)), batch_size)
             else _IndependentSampler(pair, host, seed, index)
             for index, (pair, host) in enumerate(zip(pairs, host_pairs, strict=True))
         ]

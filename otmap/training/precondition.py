@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -48,18 +47,6 @@ def fit_preconditioner(pairs: Sequence[Pair], shrinkage: float | None = None) ->
 
 def gaussian_model(pairs: Sequence[Pair]) -> Model:
     return Model(fit_preconditioner(pairs), Identity(pairs[0].x.shape[1]), None)
-
-
-def precondition(pair: Pair, frame: Preconditioner, device: torch.device) -> Pair:
-    """The pair as objectives see it: in float32, on the training device."""
-    return replace(
-        pair,
-        x=frame.encode_source(pair.x, pair.condition_rows(len(pair.x))).float().to(device),
-        y=frame.encode_target(pair.y, pair.condition_rows(len(pair.y))).float().to(device),
-        a=pair.a.float().to(device),
-        b=pair.b.float().to(device),
-        condition=None if pair.condition is None else pair.condition.float().to(device),
-    )
 
 
 @torch.no_grad()

@@ -222,7 +222,7 @@ def plan_method(choice: str | Objective, settings: Settings, task: Task) -> Meth
         network = Spec.parse(arch) if isinstance(arch, str) else arch
     else:
         network = _with_defaults(arch, objective, recipe)
-    method = Method(objective, recipe, network, solver, task)
+    method = Method(objective, recipe, objective.map_for(network), solver, task)
     _check_network(method)
     return method
 

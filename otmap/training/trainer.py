@@ -17,7 +17,6 @@ from otmap.interfaces.cost_map import CostMap
 from otmap.interfaces.coupling import Coupling
 from otmap.interfaces.objective import LOGGED, Learner
 from otmap.interfaces.recipe import MAIN_GROUP, Recipe
-from otmap.registry import create
 from otmap.training.batches import (
     PASSES_PER_MATCHED_ROUND,
     PASSES_PER_ROUND,
@@ -26,10 +25,11 @@ from otmap.training.batches import (
     Matcher,
     Matchings,
     Supply,
+    pairing_for,
 )
 from otmap.training.optimizers import GroupOptimizer, group_optimizers, whose_turn
-from otmap.training.precondition import fit_preconditioner, precondition
-from otmap.training.settings import DEFAULT_SOLVER, Method
+from otmap.training.precondition import fit_preconditioner
+from otmap.training.settings import Method
 from otmap.training.soap import Soap
 from otmap.transport.model import Model
 from otmap.transport.preconditioner import Preconditioner
@@ -85,17 +85,16 @@ class Trainer:
             self.preconditioner = start.preconditioner
         elif recipe.precondition:
             self.preconditioner = fit_preconditioner(pairs, recipe.shrinkage)
-        on_device = [precondition(pair, self.preconditioner, device) for pair in pairs]
-        matcher = None
-        if recipe.matched_batches:
-            matcher = Matcher(create("solver", DEFAULT_SOLVER), method.task.cost)
-        first = BatchStream(on_device, pairs, recipe.batch_size, seed, matcher, matchings, workers)
+        on_device = [self.preconditioner.encode_pair(pair, device) for pair in pairs]
+        matcher = pairing_for(method)
+        shared = matchings if isinstance(matcher, Matcher) else None
+        first = BatchStream(on_device, pairs, recipe.batch_size, seed, matcher, shared, workers)
 
         def stream_of(turn: int) -> BatchStream:
             if supply is None or not turn:
                 return first
             new = supply(turn)
-            moved = [precondition(pair, self.preconditioner, device) for pair in new]
+            moved = [self.preconditioner.encode_pair(pair, device) for pair in new]
             return BatchStream(moved, new, recipe.batch_size, seed + turn, matcher, None, workers)
 
         passes = PASSES_PER_ROUND if matcher is None else PASSES_PER_MATCHED_ROUND
@@ -105,8 +104,13 @@ class Trainer:
         self._compiled = False
 
         self.learner = Learner(method.new_network(), method.task, method.solver)
+        self.learner.units = self.preconditioner.units(pairs[0].condition_rows(1))
         objective.build(self.learner)
-        if method.task.inverse and self.learner.inverse is None:
+        if (
+            method.task.inverse
+            and self.learner.inverse is None
+            and not self.learner.map.owns_inverse
+        ):
             raise PluginError(f"'{method.name}' claims to learn an inverse, but builds none.")
         self.learner.to(device, torch.float32)
         rows = 1 + _ADAPT_ROWS // len(pairs)

@@ -13,8 +13,10 @@ from otmap.errors import require
 from otmap.io.columns.lookup import Names
 from otmap.io.mapping import Rows, map_file
 from otmap.io.output.atomic import atomic_output
+from otmap.io.tables.repeated import Repeated
 from otmap.io.tables.table import Table
 from otmap.transport.batch_map import BatchMap
+from otmap.transport.route import Route, generator_of
 from otmap.transport.transport_map import TransportMap
 
 _ROWS_NAMED = 8
@@ -49,18 +51,26 @@ def apply_to_table(
     all_rows: bool = False,
     listing: Path | None = None,
     count_outside: bool = True,
+    draws: int = 0,
+    seed: int = 0,
 ) -> Applied:
     """Each condition or batch key has its column in `sources`, or its one value in `fixed`.
 
-    `listing` gets each mapped row's shared mass.
+    `listing` gets each mapped row's shared mass. With `draws`, each row is written that many times,
+    with a random image in place of the mean.
     """
     require(not (inverse and isinstance(transport, BatchMap)), "A map of batches has no inverse.")
+    route = Route(inverse, t, generator_of(seed) if draws else None)
+    if isinstance(transport, TransportMap):
+        route.check(transport.model)
+    require(not (draws and isinstance(transport, BatchMap)), "A map of batches cannot draw.")
+    table = Repeated(table, draws, "draw") if draws > 1 else table
     only = None if all_rows else _rows_to_move(transport, Names(table), sources, inverse)
     with ExitStack() as stack:
         file = None
         if listing is not None:
             file = stack.enter_context(stack.enter_context(atomic_output(listing)).open("w"))
-        mover = _Mover(transport, fixed, inverse, t, file, count_outside)
+        mover = _Mover(transport, fixed, route, file, count_outside)
         report = map_file(
             table,
             output,
@@ -106,12 +116,11 @@ class _Mover:
         self,
         transport: TransportMap | BatchMap,
         fixed: Mapping[str, str],
-        inverse: bool,
-        t: float,
+        route: Route,
         listing: TextIO | None,
         count_outside: bool,
     ) -> None:
-        self._transport, self._fixed, self._inverse, self._t = transport, dict(fixed), inverse, t
+        self._transport, self._fixed, self._route = transport, dict(fixed), route
         self._listing, self._count_outside = listing, count_outside
         self.applied = Applied()
         if listing is not None:
@@ -140,9 +149,12 @@ class _Mover:
 
     def _moved(self, transport: TransportMap, points: np.ndarray, given: Any = None) -> np.ndarray:
         """The images, then the shared mass and whether there is no counterpart."""
+        route, generator = self._route, self._route.generator
         if self._count_outside:
-            self.applied.outside += int(transport.outside(points, self._inverse).sum())
-        return transport.moved_with_shared_mass(points, given, self._inverse, self._t)
+            self.applied.outside += int(transport.outside(points, route.inverse).sum())
+        return transport.moved_with_shared_mass(
+            points, given, route.inverse, route.t, generator is not None, generator
+        )
 
 
 def _with_full_mass(points: np.ndarray) -> np.ndarray:

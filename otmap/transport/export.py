@@ -12,10 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from otmap._runtime.host import printing_to, quiet
-from otmap.errors import IncompatibleError, MissingExtraError, install_hint, require
+from otmap.errors import IncompatibleError, MissingExtraError, install_hint
 from otmap.io.output.atomic import atomic_output
-from otmap.transport.model import CorrectionModel, network_dtype
+from otmap.transport.model import CorrectionModel
 from otmap.transport.preconditioner import Preconditioner
+from otmap.transport.route import Route
 from otmap.transport.transport_map import TransportMap
 
 __all__ = ["export_onnx"]
@@ -43,8 +44,12 @@ def export_onnx(
         raise MissingExtraError(
             f"Exporting to ONNX needs onnx and onnxscript: {install_hint('onnx')}"
         )
-    require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
-    require(transport.has_inverse or not inverse, "This map has no inverse. Fit it with --inverse.")
+    Route(inverse, t).check(transport.model)
+    if t != 1 and transport.condition_names and transport.has_path:
+        raise IncompatibleError(
+            "The path of this conditional map needs a linear solve, which ONNX lacks. Export the "
+            "whole map, with t=1."
+        )
     if inverse and transport.condition_names:
         raise IncompatibleError(
             "The inverse of a conditional map needs a linear solve, which ONNX lacks. "
@@ -95,10 +100,9 @@ def export_onnx(
 
 def _whole_map(transport: TransportMap, inverse: bool, t: float) -> Callable[..., Tensor]:
     model, coordinates, cost = transport.model, transport.coordinates, transport.cost
-    frame = _reversed(model.preconditioner) if inverse else model.preconditioner
-    network = model.inverse_network if inverse else model.network
-    assert network is not None
-    dtype, finish = network_dtype(network, torch.float32), model.finish_of(inverse)
+    if not isinstance(model, CorrectionModel) and not transport.condition_names:
+        model.preconditioner = _Inverted(model.preconditioner)
+    finish = model.finish_of(inverse)
 
     def move(points: Tensor, given: Tensor | None) -> Tensor:
         condition = None if given is None else _encoded(transport, given)
@@ -106,15 +110,15 @@ def _whole_map(transport: TransportMap, inverse: bool, t: float) -> Callable[...
         start = coordinates.transformed(points).double() / coordinates.scale
         if not cost.quadratic:  # in float32 too, for the same reason
             start = cost.wrap(start.float()).double()
-            end = network(start.float(), condition).double()
-        elif isinstance(model, CorrectionModel):
-            end = model.unfinished(start)
+            network = model.inverse_network if inverse else model.network
+            assert network is not None
+            image = network(start.float(), condition).double()
         else:
-            inner = frame.encode_source(start, condition).to(dtype)
-            end = frame.decode_target(network(inner, condition).double(), condition)
-        end = finish(start, end, condition)
+            image = model.unfinished(start, condition, inverse)
+        end = finish(start, image, condition)
         if t != 1 and cost.flat:
-            end = cost.path(start, end, t)
+            end, bend = cost.path(start, end, t), model.bend(start, image, t, condition, inverse)
+            end = end if bend is None else finish.bent(start, end, bend, condition)
         elif t != 1:
             end = cost.path(start.float(), end.float(), t).double()
         decoded = coordinates.untransformed((end * coordinates.scale).float())
@@ -123,12 +127,16 @@ def _whole_map(transport: TransportMap, inverse: bool, t: float) -> Callable[...
     return move if transport.condition_names else lambda points: move(points, None)
 
 
-def _reversed(frame: Preconditioner) -> Preconditioner:
-    """The preconditioner whose source side is `frame`'s target side."""
-    turned = copy.deepcopy(frame)
-    turned.source_mean, turned.target_mean = frame.target_mean, frame.source_mean
-    turned.matrix = frame.matrix.inverse() / frame.gain
-    return turned
+class _Inverted(Preconditioner):
+    """It multiplies by the inverse of its one matrix, since ONNX has no linear solve."""
+
+    def __init__(self, frame: Preconditioner) -> None:
+        super().__init__(frame.matrix.shape[1])
+        self.load_state_dict(frame.state_dict())
+        self._inverse = frame.matrix[0].inverse()
+
+    def _divide(self, points: Tensor, features: Tensor | None) -> Tensor:
+        return points @ self._inverse
 
 
 def _encoded(transport: TransportMap, given: Tensor) -> Tensor:

@@ -136,6 +136,15 @@ class Finish(nn.Module):
             moved = torch.where(trust >= 1, moved, safe + trust * (moved - safe))
         return moved if self.bounds is None else self.bounds(moved)
 
+    def bent(self, x: Tensor, straight: Tensor, bend: Tensor, condition: Tensor | None) -> Tensor:
+        """A point on the map's own path. It leaves the bounds no further than its start `x` is."""
+        if self.shared is not None:
+            bend = bend * self.shared(x, condition)[:, -1:]
+        if self.bounds is None:
+            return straight + bend
+        low, high = self.bounds.encoded
+        return (straight + bend).maximum(x.minimum(low)).minimum(x.maximum(high))
+
     def exactly(self, decoded: Tensor, moved: Tensor) -> Tensor:
         return decoded if self.bounds is None else self.bounds.exactly(decoded, moved)
 

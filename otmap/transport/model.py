@@ -1,9 +1,11 @@
 """The networks, between their preconditioner and their finish: tensors in, tensors out."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from otmap.interfaces.cost_map import CostMap
 from otmap.interfaces.map import Map
@@ -36,9 +38,33 @@ class Model(nn.Module):
     def finish_of(self, inverse: bool) -> Finish:
         return self.inverse_finish if inverse else self.finish
 
-    def forward(self, x: Tensor, condition: Tensor | None = None, inverse: bool = False) -> Tensor:
+    @property
+    def has_inverse(self) -> bool:
+        return self.inverse_network is not None or self.network.owns_inverse
+
+    @property
+    def has_path(self) -> bool:
+        return self.network.owns_path
+
+    def can_draw(self, inverse: bool = False) -> bool:
+        network = self.inverse_network if inverse else self.network
+        return network is not None and network.can_draw
+
+    def forward(
+        self,
+        x: Tensor,
+        condition: Tensor | None = None,
+        inverse: bool = False,
+        generator: Generator | None = None,
+    ) -> Tensor:
+        """With a `generator`, a map that can draw gives draws in place of their mean."""
         x = x.to(self.preconditioner.matrix.dtype)
-        return self.finish_of(inverse)(x, self.unfinished(x, condition, inverse), condition)
+        moved = self.unfinished(x, condition, inverse, generator)
+        return self.finish_of(inverse)(x, moved, condition)
+
+    def pushforward(self, seed: int = 0) -> Callable[[Tensor, Tensor | None], Tensor]:
+        """The function whose outputs should look like the target: draws, if the map has any."""
+        return partial(self, generator=Generator().manual_seed(int(seed)))
 
     def assessed(self, x: Tensor, condition: Tensor | None, inverse: bool = False) -> Tensor | None:
         """Each point's shared mass, and how sure it is to have a counterpart, if the map knows."""
@@ -56,16 +82,52 @@ class Model(nn.Module):
         }
 
     def unfinished(
-        self, x: Tensor, condition: Tensor | None = None, inverse: bool = False
+        self,
+        x: Tensor,
+        condition: Tensor | None = None,
+        inverse: bool = False,
+        generator: Generator | None = None,
     ) -> Tensor:
         """The map that was trained."""
-        frame = self.preconditioner
+        frame, network = self.preconditioner, self.network
+        if inverse and self.inverse_network is not None:
+            network = self.inverse_network
+        move: Callable[..., Tensor] = network
+        if inverse and self.inverse_network is None:
+            move = network.inverse_image
+        elif generator is not None and network.can_draw:
+            move = partial(network.drawn_image, generator=generator)
         if inverse:
-            assert self.inverse_network is not None
-            moved = _run(self.inverse_network, frame.encode_target(x, condition), condition)
+            moved = _run(network, move, frame.encode_target(x, condition), condition)
             return frame.decode_source(moved, condition)
-        moved = _run(self.network, frame.encode_source(x, condition), condition)
+        moved = _run(network, move, frame.encode_source(x, condition), condition)
         return frame.decode_target(moved, condition)
+
+    def bend(
+        self,
+        start: Tensor,
+        image: Tensor,
+        t: float,
+        condition: Tensor | None = None,
+        inverse: bool = False,
+        generator: Generator | None = None,
+    ) -> Tensor | None:
+        """How far the map's own path is off the straight line to the unfinished `image`, at `t`."""
+        if not self.has_path:
+            return None
+        frame, (x, y, t) = (
+            self.preconditioner,
+            (image, start, 1 - t) if inverse else (start, image, t),
+        )
+        x, y = frame.encode_source(x, condition), frame.encode_target(y, condition)
+        time = frame.network_time(t, condition)
+
+        def along(points: Tensor, given: Tensor | None) -> Tensor:
+            end, when = y.to(points.dtype), time.to(points.dtype)
+            return self.network.path_point(points, end, when, given, generator)
+
+        bend = _run(self.network, along, x, condition) - (x + time * (y - x))
+        return frame.decode_bend(bend, t, condition)
 
     def potential(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
         """The function whose gradient is `unfinished`, for a network in gradient form."""
@@ -83,6 +145,7 @@ class Model(nn.Module):
 class CorrectionModel(Model):
     """A corrector's map of one batch, and then any `refinement`. The columns `left_alone` stay."""
 
+    has_inverse = has_path = False
     left_alone: Tensor
     #: The lows and highs beyond which the refinement takes no point, for it may extrapolate wildly.
     reach: Tensor
@@ -101,10 +164,17 @@ class CorrectionModel(Model):
     def outline(self) -> dict[str, Any]:
         return super().outline() | {"refinement": self.refinement and self.refinement.outline()}
 
+    def can_draw(self, inverse: bool = False) -> bool:
+        return False
+
     def unfinished(
-        self, x: Tensor, condition: Tensor | None = None, inverse: bool = False
+        self,
+        x: Tensor,
+        condition: Tensor | None = None,
+        inverse: bool = False,
+        generator: Generator | None = None,
     ) -> Tensor:
-        moved = _run(self.network, self._as_learnt(x), None)
+        moved = _run(self.network, self.network, self._as_learnt(x), None)
         if self.refinement is not None:
             low, high = moved.minimum(self.reach[0]), moved.maximum(self.reach[1])
             moved = self.refinement(moved).maximum(low).minimum(high)
@@ -121,8 +191,9 @@ def network_dtype(network: Map, default: torch.dtype) -> torch.dtype:
     return next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), default)
 
 
-def _run(network: Map, x: Tensor, condition: Tensor | None) -> Tensor:
+def _run(network: Map, move: Callable[..., Tensor], x: Tensor, condition: Tensor | None) -> Tensor:
+    """Call `move`, which is one of the network's functions, in the network's precision."""
     if isinstance(network, CostMap):  # which adds its moves to the points in their own precision
-        return network(x, condition)
+        return move(x, condition)
     dtype = network_dtype(network, x.dtype)
-    return network(x.to(dtype), None if condition is None else condition.to(dtype)).to(x.dtype)
+    return move(x.to(dtype), None if condition is None else condition.to(dtype)).to(x.dtype)

@@ -1,8 +1,11 @@
 """The change of coordinates between the user's points and the networks."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
+from otmap.interfaces.batch import Pair
 from otmap.interfaces.map import is_transformed
 
 # Conditions are encoded in [-1, 1]. Beyond this the coordinates stop following them.
@@ -60,9 +63,43 @@ class Preconditioner(nn.Module):
         features = self._features(condition)
         return self._blend(self.source_mean, features) + self._divide(x, features)
 
+    def encode_pair(self, pair: Pair, device: torch.device) -> Pair:
+        """The pair as objectives see it: in float32, on the training device."""
+        return replace(
+            pair,
+            x=self.encode_source(pair.x, pair.condition_rows(len(pair.x))).float().to(device),
+            y=self.encode_target(pair.y, pair.condition_rows(len(pair.y))).float().to(device),
+            a=pair.a.float().to(device),
+            b=pair.b.float().to(device),
+            condition=None if pair.condition is None else pair.condition.float().to(device),
+        )
+
+    def units(self, condition: Tensor | None) -> tuple[float, float]:
+        """The typical length of 1 in x' and in y', under one condition."""
+        size = float(self._mean_eigenvalue(condition))
+        return 1 / size, float(self.gain) * size
+
+    def network_time(self, t: float, condition: Tensor | None) -> Tensor:
+        """How far along a straight line a point is between x' and y', when at `t` from x to y.
+
+        It is exact if B is a multiple of the identity, and otherwise goes by B's mean eigenvalue.
+        """
+        ahead = t * self.gain * self._mean_eigenvalue(condition).square()
+        return ahead / (1 - t + ahead)
+
+    def decode_bend(self, bend: Tensor, t: float, condition: Tensor | None) -> Tensor:
+        """An offset from that line, in units that pass from the source's to the target's."""
+        features = self._features(condition)
+        early, late = self._divide(bend, features), self.gain * self._multiply(bend, features)
+        return (1 - t) * early + t * late
+
     def means(self, condition: Tensor | None) -> tuple[Tensor, Tensor]:
         features = self._features(condition)
         return self._blend(self.source_mean, features), self._blend(self.target_mean, features)
+
+    def _mean_eigenvalue(self, condition: Tensor | None) -> Tensor:
+        means = self.matrix.diagonal(0, 1, 2).mean(1, True)
+        return self._blend(means, self._features(condition)).reshape(-1, 1)
 
     def _diagonal(self, points: Tensor) -> Tensor | None:
         """On wide data the matrix is often diagonal, and it pays to look."""

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from otmap._runtime.devices import fork_safe, full_precision, moved_like
-from otmap.errors import DataError, IncompatibleError, OtmapWarning, SpecError, require
+from otmap.errors import DataError, IncompatibleError, OtmapWarning, require
 from otmap.interfaces.cost import Cost
 from otmap.interfaces.cost_map import bare
 from otmap.interfaces.foreign import as_pandas, foreign
@@ -24,11 +24,11 @@ from otmap.samples.coordinates import Coordinates
 from otmap.samples.frames import columns_by_position, select_columns
 from otmap.samples.points import as_tensor, check_finite, empty_like
 from otmap.transport.diagnosis import Diagnosis
-from otmap.transport.finish import Finish
 from otmap.transport.model import CHUNK_ROWS, CorrectionModel, Model
 from otmap.transport.networks import cost_entry
 from otmap.transport.provenance import Provenance
 from otmap.transport.results import column_like, points_like
+from otmap.transport.route import Route, Seed, generator_of
 from otmap.transport.support import Support
 from otmap.transport.tensor_file import FORMAT_VERSION, MAP_FORMAT, write_tensors
 
@@ -36,7 +36,6 @@ from otmap.transport.tensor_file import FORMAT_VERSION, MAP_FORMAT, write_tensor
 OUTSIDE_SHARE = 0.05
 #: A point is unshared if the network has less than this influence on its move.
 _UNSHARED = 0.5
-_NO_INVERSE = "This map has no inverse. Fit it with --inverse (inverse=True)."
 
 
 class TransportMap(nn.Module):
@@ -102,7 +101,17 @@ class TransportMap(nn.Module):
     @property
     def has_inverse(self) -> bool:
         """Whether the map can also move points from the target to the source."""
-        return self.model.inverse_network is not None
+        return self.model.has_inverse
+
+    @property
+    def has_path(self) -> bool:
+        """Whether `interpolate` follows a path of the map's own, and not the shortest one."""
+        return self.model.has_path
+
+    @property
+    def can_draw(self) -> bool:
+        """Whether a point has many possible images, which `sample` draws from."""
+        return self.model.can_draw()
 
     @property
     def unbalanced(self) -> bool:
@@ -130,12 +139,32 @@ class TransportMap(nn.Module):
         return self.transport(x, condition)
 
     def inverse(self, y: Any, condition: Any = None) -> Any:
-        """Move target points `y` back under `condition`, for a map fitted with `inverse=True`."""
+        """Move target points `y` back under `condition`, if the map `has_inverse`."""
         return self.transport(y, condition, inverse=True)
 
-    def interpolate(self, x: Any, t: float = 0.5, condition: Any = None) -> Any:
-        """The share `t` of the cost's shortest way from `x` to its image under `condition`."""
-        return self.transport(x, condition, t=t)
+    def sample(
+        self, x: Any, condition: Any = None, *, seed: Seed = None, inverse: bool = False
+    ) -> Any:
+        """One random image of each row of `x`, if the map `can_draw`. `T(x)` is their mean.
+
+        The `condition`, `seed` and `inverse` are those of `transport`.
+        """
+        return self.transport(x, condition, inverse=inverse, draw=True, seed=seed)
+
+    def interpolate(
+        self,
+        x: Any,
+        t: float = 0.5,
+        condition: Any = None,
+        *,
+        draw: bool = False,
+        seed: Seed = None,
+    ) -> Any:
+        """Where `x` is at time `t` on the map's own path, or else on the cost's shortest way.
+
+        The `condition`, `draw` and `seed` are those of `transport`.
+        """
+        return self.transport(x, condition, t=t, draw=draw, seed=seed)
 
     def transport(
         self,
@@ -145,6 +174,8 @@ class TransportMap(nn.Module):
         inverse: bool = False,
         t: float = 1.0,
         warn_outside: bool = True,
+        draw: bool = False,
+        seed: Seed = None,
     ) -> Any:
         """Move points all or some of the way, in either direction.
 
@@ -154,16 +185,26 @@ class TransportMap(nn.Module):
             inverse: Move from the target to the source.
             t: The share of the way, from 0 to 1.
             warn_outside: Warn if over 5% of the points lie far outside the training data.
+            draw: Give one random image or path for each row, in place of their mean.
+            seed: A number or a torch generator for the draws. None uses torch's global one.
         """
-        require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
+        route = Route(inverse, t, generator_of(seed) if draw else None).check(self.model)
         if (table := foreign(points)) is not None:
             frame = table.frame()
             labels = self._labels(frame, "input")
             part = table.unmasked(frame, labels)
-            moved = self.transport(part, condition, inverse=inverse, t=t, warn_outside=warn_outside)
+            moved = self.transport(
+                part,
+                condition,
+                inverse=inverse,
+                t=t,
+                warn_outside=warn_outside,
+                draw=draw,
+                seed=seed,
+            )
             return table.like(moved.reindex(frame.index) if table.is_grid else moved, labels)
         if isinstance(points, Tensor) and is_transformed(points):
-            return self._move_blindly(points, condition, inverse, t)
+            return self._move_blindly(points, condition, route)
         tunable = isinstance(points, Tensor) and any(p.requires_grad for p in self.parameters())
         with fork_safe():
             values, labels, encoded = self._read(points, condition, inverse)
@@ -171,7 +212,7 @@ class TransportMap(nn.Module):
                 self._warn_if_outside(values, inverse)
             tracked = torch.is_grad_enabled() and (values.requires_grad or tunable)
             with torch.set_grad_enabled(tracked):
-                moved = self._move(values, encoded, inverse, t)
+                moved = self._move(values, encoded, route)
         return points_like(points, moved, labels)
 
     @fork_safe()
@@ -246,13 +287,19 @@ class TransportMap(nn.Module):
     @torch.no_grad()
     @fork_safe()
     def moved_with_shared_mass(
-        self, points: np.ndarray, condition: Any = None, inverse: bool = False, t: float = 1.0
+        self,
+        points: np.ndarray,
+        condition: Any = None,
+        inverse: bool = False,
+        t: float = 1.0,
+        draw: bool = False,
+        seed: Seed = None,
     ) -> np.ndarray:
         """The columns of `transport`, `shared_mass` and `unshared`, with the first's arguments."""
-        require(0 <= t <= 1, f"t must lie between 0 and 1, not {t}.")
+        route = Route(inverse, t, generator_of(seed) if draw else None).check(self.model)
         values, _, encoded = self._read(points, condition, inverse)
         shared = values.new_ones(len(values), 2)
-        moved = self._move(values, encoded, inverse, t, shared)
+        moved = self._move(values, encoded, route, shared)
         return torch.cat([moved, shared[:, :1], shared[:, 1:] < _UNSHARED], 1).numpy()
 
     @fork_safe()
@@ -326,8 +373,7 @@ class TransportMap(nn.Module):
     def _read(
         self, points: Any, condition: Any, inverse: bool
     ) -> tuple[Tensor, list[Any], Tensor | None]:
-        if inverse and not self.has_inverse:
-            raise SpecError(_NO_INVERSE)
+        Route(inverse).check(self.model)
         points, condition = as_pandas(points), as_pandas(condition)
         values, labels = self.read_points(points)
         if condition is None and self.condition_names and isinstance(points, pd.DataFrame):
@@ -363,14 +409,9 @@ class TransportMap(nn.Module):
 
     @full_precision()
     def _move(
-        self,
-        values: Tensor,
-        condition: Tensor | None,
-        inverse: bool,
-        t: float,
-        shared: Tensor | None = None,
+        self, values: Tensor, condition: Tensor | None, route: Route, shared: Tensor | None = None
     ) -> Tensor:
-        finish = self.model.finish_of(inverse)
+        inverse, finish = route.inverse, self.model.finish_of(route.inverse)
         moved = empty_like(values)
         for rows, start, given in self._pieces(values, condition):
             shared_mass = None if finish.shared is None else finish.shared(start, given)
@@ -378,8 +419,8 @@ class TransportMap(nn.Module):
                 known = shared_mass
                 known = self.model.assessed(start, given, inverse) if known is None else known
                 shared[rows] = 1 if known is None else moved_like(known[:, -2:], shared)
-            end = finish(start, self.model.unfinished(start, given, inverse), given, shared_mass)
-            moved[rows] = self._arrived(values[rows], start, end, finish, t) if t else values[rows]
+            end = self._travelled(values[rows], start, given, route.for_next_rows(), shared_mass)
+            moved[rows] = end if route.t else values[rows]
         if not bool(moved.detach().sum().isfinite()) and not bool(moved.isfinite().all()):
             raise DataError(
                 "The map overflowed: some points are vastly larger than its training data. "
@@ -387,11 +428,10 @@ class TransportMap(nn.Module):
             )
         return moved
 
-    def _move_blindly(self, points: Tensor, condition: Any, inverse: bool, t: float) -> Tensor:
+    def _move_blindly(self, points: Tensor, condition: Any, route: Route) -> Tensor:
         """Under `vmap` or `export` no value can be looked at, so none is checked."""
-        require(self.has_inverse or not inverse, _NO_INVERSE)
         require(points.shape[-1] == self.dim, f"The map takes points of {self.dim} dimensions.")
-        home, finish = self.coordinates.scale, self.model.finish_of(inverse)
+        home = self.coordinates.scale
         start = self.coordinates.encode(moved_like(points.reshape(-1, self.dim), home))
         given = None
         if isinstance(condition, Tensor) and is_transformed(condition):
@@ -399,19 +439,33 @@ class TransportMap(nn.Module):
         elif self.condition_names or condition is not None:
             given = self.conditions.encode(condition, 1)
         given = None if given is None else moved_like(given, home).expand(start.shape[0], -1)
-        end, rows = self.model(start, given, inverse), points.reshape(-1, self.dim)
-        return self._arrived(rows, start, end, finish, t).reshape(points.shape)
+        rows = points.reshape(-1, self.dim)
+        return self._travelled(rows, start, given, route).reshape(points.shape)
 
-    def _arrived(
-        self, given: Tensor, start: Tensor, end: Tensor, finish: Finish, t: float
+    def _travelled(
+        self,
+        points: Tensor,
+        start: Tensor,
+        condition: Tensor | None,
+        route: Route,
+        shared_mass: Tensor | None = None,
     ) -> Tensor:
-        """In the user's units: the share `t` of the way from `start`, which is `given` encoded."""
-        moved = self.coordinates.decode(end if t == 1 else self.cost.path(start, end, t))
-        moved = moved_like(finish.exactly(moved, end) if t == 1 else moved, given)
+        """Where the route takes `points`, which are `start` encoded, in the user's units."""
+        model, t, finish = self.model, route.t, self.model.finish_of(route.inverse)
+        image = model.unfinished(start, condition, route.inverse, route.generator)
+        end = finish(start, image, condition, shared_mass)
+        if t == 1:
+            moved = finish.exactly(self.coordinates.decode(end), end)
+        else:
+            reached = self.cost.path(start, end, t)
+            bend = model.bend(start, image, t, condition, route.inverse, route.generator)
+            reached = reached if bend is None else finish.bent(start, reached, bend, condition)
+            moved = self.coordinates.decode(reached)
+        moved = moved_like(moved, points)
         if self.cost.quadratic or not self.cost.flat:
             return moved
         # A value that does not move keeps its last digits, which undoing a transform would round.
-        return torch.where((end == start).to(given.device), given, moved)
+        return torch.where((end == start).to(points.device), points, moved)
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Apple's GPUs have no float64, so `to("mps")` makes the map float32 first."""

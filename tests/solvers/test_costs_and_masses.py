@@ -41,7 +41,7 @@ def weighted_clouds(seed, n, m):
 def test_plans_have_pots_cost_and_a_certificate(cost, seed, sizes):
     x, y, a, b = weighted_clouds(seed, *sizes)
     plan, costs = otmap.couple(x, y, a, b, cost=cost), COSTS[cost](x, y)
-    assert plan.cost == pytest.approx(ot.emd2(a, b, costs, 10**8), rel=1e-6) and plan.gap <= 1e-6
+    assert plan.cost == pytest.approx(ot.emd2(a, b, costs), rel=1e-6) and plan.gap <= 1e-6
     f, g = plan.potentials
     assert (f[:, None] + g <= costs + 1e-9).all()
     assert a @ f + b @ g == pytest.approx(plan.cost, rel=2e-6)

@@ -11,8 +11,8 @@ from otmap_plugins.correctors.mixture import MixtureCorrector
 from otmap_plugins.correctors.pairwise import LEAST_CELLS, OBJECTIVE, Pairwise, Refiner, refinable
 from otmap_plugins.mixture.clusters import Clusters
 
-#: A network is tried with this many cells for each column, and this much of a mismatch left.
-_PLENTY_PER_COLUMN, _WORTH_TRYING = 200, 0.02
+#: A network is tried with this many cells a column, and a mismatch that a verdict could flag.
+_PLENTY_PER_COLUMN, _WORTH_TRYING = 200, 0.04
 #: Quantiles are matched if a spike's share is this far off, before and after the mixture.
 _SPIKE_GAP, _MOST_SPIKED_COLUMNS = 0.05, 64
 _COMPARED_ROWS = 2000

@@ -9,6 +9,12 @@ COMPONENTS = [
         ("modified-mlp", "modified_mlp:ModifiedMLP", "Perceptron that blends two encodings"),
         ("resnet", "resnet:ResNet", "Residual network, as a displacement or a gradient"),
         ("icnn", "icnn:ICNN", "Gradient of an input-convex network (DenseICNN)"),
+        ("flow", "flow:Flow", "The flow of a velocity field, with its own inverse and path"),
+        (
+            "gaussian-mixture",
+            "gaussian_mixture:GaussianMixturePlan",
+            "A mixture of targets for each point: what bridge uses",
+        ),
         ("entropic", "entropic:EntropicMap", "Softmax over stored points: what entropic uses"),
         ("quantile", "quantile:QuantileMap", "A rising line for each column: what quantile uses"),
         (

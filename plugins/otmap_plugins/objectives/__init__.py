@@ -15,6 +15,8 @@ COMPONENTS = [
         ("maximin", "maximin:MaxiMin", "Max-min game between the map and a critic"),
         ("monge-gap", "monge_gap:MongeGap", "Debiased W2 distance plus the Monge gap"),
         ("entropic", "entropic:Entropic", "The out-of-sample Sinkhorn map"),
+        ("flow-matching", "flow_matching:FlowMatching", "A velocity field, from large plans"),
+        ("bridge", "bridge:Bridge", "The entropic plan, with draws for each point"),
         ("w2l", "w2l:W2L", "Two convex potentials tied by a cycle penalty"),
     ]
 ]

@@ -41,6 +41,7 @@ class Auction(CouplingSolver):
     """Plans whose cost is proved to be within `tolerance` of the least, relative to the cost."""
 
     exact = True
+    practical_size = 32_768
 
     def __init__(self, tolerance: float = 1e-6) -> None:
         require(0 < tolerance < 1, f"tolerance must be between 0 and 1, not {tolerance}.")

@@ -1,0 +1,72 @@
+"""The flow of a velocity field, which any other map can supply."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from otmap import Map
+from otmap.errors import IncompatibleError, require
+from otmap.registry import create, describe
+
+_MOST_STEPS = 1000
+
+
+class Flow(Map):
+    """Follows dz/dt = field(z, t) - z from time 0 to 1, in `ode_steps` Runge-Kutta steps.
+
+    `field` is the spec of a network, which takes the time as one more condition.
+    """
+
+    owns_inverse = owns_path = True
+
+    def __init__(
+        self, dim: int, condition_dim: int = 0, *, field: str = "mlp", ode_steps: int = 8
+    ) -> None:
+        super().__init__(dim, condition_dim)
+        require(1 <= ode_steps <= _MOST_STEPS, f"ode_steps must be from 1 to {_MOST_STEPS}.")
+        self.field: Map = create("map", field, dim, condition_dim + 1)
+        if not self.field.trainable:
+            raise IncompatibleError(f"The map '{field}' cannot learn a velocity field. Use mlp.")
+        self.ode_steps, self.uses_global_generator = ode_steps, self.field.uses_global_generator
+
+    def chosen_options(self, *, with_defaults: bool = False) -> dict[str, Any]:
+        """A file must hold the field's defaults too."""
+        options = super().chosen_options(with_defaults=with_defaults)
+        if with_defaults:
+            options["field"] = str(describe(self.field, with_defaults=True))
+        return options
+
+    def adapt(self, x: Tensor) -> None:
+        self.field.adapt(x)
+
+    def velocity(self, z: Tensor, t: Tensor, condition: Tensor | None) -> Tensor:
+        clock = (2 * t - 1).expand(z.shape[0], 1)  # conditions lie from -1 to 1
+        return self.field(z, clock if condition is None else torch.cat([condition, clock], 1)) - z
+
+    def forward(self, x: Tensor, condition: Tensor | None = None) -> Tensor:
+        return self._follow(x, 0.0, x.new_ones(1, 1), condition)
+
+    def inverse_image(self, y: Tensor, condition: Tensor | None = None) -> Tensor:
+        return self._follow(y, 1.0, -y.new_ones(1, 1), condition)
+
+    def path_point(
+        self,
+        x: Tensor,
+        end: Tensor,
+        t: Tensor,
+        condition: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        return self._follow(x, 0.0, t, condition)
+
+    def _follow(self, z: Tensor, start: float, span: Tensor, condition: Tensor | None) -> Tensor:
+        step = span / self.ode_steps
+        for number in range(self.ode_steps):
+            t = start + number * step
+            first = self.velocity(z, t, condition)
+            second = self.velocity(z + step / 2 * first, t + step / 2, condition)
+            third = self.velocity(z + step / 2 * second, t + step / 2, condition)
+            fourth = self.velocity(z + step * third, t + step, condition)
+            z = z + step / 6 * (first + 2 * (second + third) + fourth)
+        return z
