@@ -87,7 +87,7 @@ def _draw_paths(
     for k, fan in enumerate(np.split(paths, _FANS if draw else 1, axis=1)):
         colour = ("#d55e00", "#009e73", "#cc79a7")[k]
         axis.plot(fan[..., 0], fan[..., 1], color=colour, linewidth=0.5, alpha=0.8)
-    axis.scatter(*starts.T, s=5, color=COLOURS["source"], zorder=3)
+    axis.scatter(starts[:, 0], starts[:, 1], s=5, color=COLOURS["source"], zorder=3)
     axis.set_title("fans of draws" if draw else "paths")
 
 

@@ -85,6 +85,14 @@ class Scorer:
         self._unit = unit or 1.0
 
     def __call__(self, model: Model, workers: Workers | None = None) -> Score:
+        score = self._score(model, workers)
+        return score if self._ties else Score(score.value, score.error)
+
+    def error_between(self, one: Model, other: Model) -> float:
+        """The standard error of the difference between two maps' scores."""
+        return self._score(one, None).error_against(self._score(other, None))
+
+    def _score(self, model: Model, workers: Workers | None) -> Score:
         value, parts = 0.0, []
         for pair, baseline, both in zip(self._pairs, self._baseline, self._strata, strict=True):
             sides = zip(
@@ -99,7 +107,7 @@ class Scorer:
                 )
         deviations = torch.cat(parts) / self._unit
         error = float(deviations.norm())
-        return Score(value / self._unit, error, deviations if self._ties else None)
+        return Score(value / self._unit, error, deviations)
 
 
 def _leading(weights: Tensor, count: int) -> Tensor:

@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from otmap.errors import TrainingError
 from otmap.evaluation.diagnosis import Examination
+from otmap.evaluation.score import Score
 from otmap.fitting.holdout import Fold
 from otmap.fitting.trials import Trial
 from otmap.training.stopping import MARGIN
@@ -30,11 +31,15 @@ def best_by_score(trials: Sequence[Trial]) -> tuple[Trial, str]:
     if not better:
         return default, "nothing beat it on held-out points by more than their noise"
     lowest, leader = min(better, key=lambda entry: entry[0].value)
-    score, best = next(
-        (score, trial)
-        for score, trial in better
-        if score.value - lowest.value <= MARGIN * score.error_against(lowest)
-    )
+
+    def ties(score: Score, trial: Trial) -> bool:
+        if trial is leader or trial.method.recipe.steps:
+            return score.value - lowest.value <= MARGIN * score.error_against(lowest)
+        # Unlike a network, a closed form may tie on few points too, for it has less to overfit.
+        return score.value - lowest.value <= MARGIN * trial.error_against(leader)
+
+    simplest_first = sorted(better, key=lambda entry: entry[1].method.recipe.steps > 0)
+    score, best = next(entry for entry in simplest_first if ties(*entry))
     rank = "best" if best is leader else f"as well as {leader.method.name}, within the noise,"
     lead = (default_score.value - score.value) / max(score.error, 1e-12)
     return best, (

@@ -30,6 +30,15 @@ class Trial:
     #: The share of its schedule at which it scored best.
     best_at: float = 1.0
     failure: str = ""
+    scorers: Sequence[Scorer | None] = ()
+
+    def error_against(self, other: "Trial") -> float:
+        """The standard error of the difference in score, over the folds that both have."""
+        if self.score and other.score and (error := self.score.error_against(other.score)):
+            return error
+        folds = zip(self.scorers, self.outcomes, other.outcomes, strict=False)
+        errors = [scorer.error_between(a.model, b.model) for scorer, a, b in folds if scorer]
+        return float(np.linalg.norm(errors)) / max(1, len(errors))
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -66,7 +75,7 @@ class Trials:
         outcomes = iter(side_by_side(jobs, threads))
         for trial in trials:
             own = [next(outcomes) for _ in numbers]
-            trial.outcomes = list(filter(None, takewhile(bool, own)))
+            trial.outcomes, trial.scorers = list(filter(None, takewhile(bool, own))), self.scorers
             if trial.outcomes and not trial.failure and self.scorers[0] is not None:
                 trial.score, trial.best_at = _pooled_best(trial.outcomes)
         return [trial for trial in trials if trial.outcomes or trial.failure]

@@ -187,7 +187,7 @@ class Objective(Configurable, ABC):
     def candidates(self, task: Task) -> Sequence[Candidate]:
         """What to train for `task`. The first is kept unless another scores better held out.
 
-        With plenty of points, a tie between the others goes to the earlier one.
+        Among the others, a tie goes to a closed form or, with many points, to the earlier.
         """
         return [Candidate(self)]
 

@@ -45,7 +45,7 @@ def start_at_gaussian_plan(plan: GaussianMixturePlan, pair: Pair, epsilon: float
         "log_curvatures": np.tile(-np.log1p(1 / blur), (count, 1)),
     }
     plan.load_state_dict({name: torch.tensor(value) for name, value in state.items()})
-    plan.heights /= plan.height_unit
+    plan.heights.div_(plan.height_unit)
 
 
 def _on_host(tensor: Tensor) -> np.ndarray:
