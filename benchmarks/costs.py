@@ -11,8 +11,8 @@ from benchmarks.table import IMAGES, table
 from otmap.registry import create
 
 PROBLEMS = [
-    *(f"pnorm[dim={dim},p={p}]" for p in (1.5, 3) for dim in (2, 8)),
-    *(f"{name}[dim={dim}]" for name in ("elastic", "periodic") for dim in (2, 8)),
+    *(f"pnorm[dim={dim},p={p}]" for p in (1.5, 3) for dim in (2, 3, 8)),
+    *(f"{name}[dim={dim}]" for name in ("elastic", "periodic") for dim in (2, 3, 8)),
     *(f"sphere[dim={dim}]" for dim in (3, 8)),
 ]
 POINTS, SEEDS = 20_000, range(3)
@@ -36,7 +36,7 @@ def samples(name, seed):
     return problem, x, y, error
 
 
-@table(PROBLEMS, ["otmap fit", "true zeros kept (%)", "called Good (%)"])
+@table(PROBLEMS, ["otmap fit", "its first seed", "true zeros kept (%)", "called Good (%)"])
 def Maps(name):
     figures = []
     for seed in SEEDS:
@@ -44,14 +44,18 @@ def Maps(name):
         transport = otmap.fit(x, y, cost=problem.cost, seed=seed)
         zeros = problem.metrics(transport, np.random.default_rng(seed)).get("zeros_kept", np.nan)
         figures.append([error(transport), 100 * zeros, 100 * transport.diagnosis.passed])
-        if not seed and problem.dim <= 3:
+        if not seed and ("dim=2" in name or name == "sphere[dim=3]"):
             picture = IMAGES / f"cost-{name.partition('[')[0]}.jpg"
             otmap.Run(transport, problem, {"seed": seed}).save_picture(picture, dpi=70)
     print(figures)
-    return *np.median(figures, axis=0)[:2], np.mean(figures, axis=0)[2]
+    error, zeros, _ = np.median(figures, axis=0)
+    return error, figures[0][0], zeros, np.mean(figures, axis=0)[2]
 
 
-@table(PROBLEMS, ["fitted under the default cost", "OTT-JAX entropic", "its epsilon"])
+@table(
+    [PROBLEMS[0], *(name for name in PROBLEMS if "dim=2" not in name)],
+    ["fitted under the default cost", "OTT-JAX entropic", "its epsilon"],
+)
 def Baselines(name):
     problem, x, y, error = samples(name, 0)
     errors = {}
@@ -65,22 +69,35 @@ def Baselines(name):
 
 
 def ott_entropic(cost, x, y):
-    """Its map for ever smaller epsilons, as shares of the mean cost. Each starts the next."""
+    """Its map for ever larger epsilons, as shares of the mean cost.
+
+    The exact plan's potentials start the first, and each starts the next, so that all converge.
+    """
     import jax.numpy as jnp
     import torch
+    from jax.tree_util import register_pytree_node_class
     from ott.geometry.geometry import Geometry
     from ott.solvers.linear import solve
 
-    costs = np.vstack([cost.matrix(part, y).astype("f4") for part in np.array_split(x, 20)])
-    mean, f, g = costs.mean(), np.zeros(len(x), "f4"), np.zeros(len(y), "f4")
-    for share in 0.064 / 2.0 ** np.arange(9):
+    @register_pytree_node_class
+    class Kernel(Geometry):
+        def apply_kernel(self, scaling, eps=None, axis=0):
+            """The same product, without a copy of the matrix."""
+            return self._kernel_matrix @ scaling if axis else scaling @ self._kernel_matrix
+
+    plan = otmap.couple(x, y, cost=cost)
+    costs, f, g = (each.astype("f4") for each in (plan.costs, *plan.potentials))
+    mean = costs.mean()
+    del plan
+    for share in 0.000125 * 2 ** min(x.shape[1], 5) * 2.0 ** np.arange(9):
         epsilon = float(share * mean)
         # With the last potentials taken out, the quick kernel mode does not underflow.
         kernel = torch.from_numpy(f[:, None] - costs).add_(torch.from_numpy(g)).div_(epsilon)
-        geometry = Geometry(
-            kernel_matrix=jnp.from_dlpack(kernel.clamp_(min=-50).exp_()), epsilon=epsilon
+        geometry = Kernel(
+            kernel_matrix=jnp.from_dlpack(kernel.clamp_(min=-50, max=50).exp_()), epsilon=epsilon
         )
         found = solve(geometry, lse_mode=False, threshold=1e-2, max_iterations=300)
+        assert found.converged
         f, g = (old + np.array(new - new.mean()) for old, new in ((f, found.f), (g, found.g)))
         f -= (f[:200, None] + g - costs[:200]).max(1).mean()
         del kernel, geometry, found
@@ -88,9 +105,11 @@ def ott_entropic(cost, x, y):
         def move(points, g=g, epsilon=epsilon):
             """As OTT-JAX defines it: the move that the entropic potential's gradient stands for."""
             weights = torch.from_numpy((g - cost.matrix(points, y)) / epsilon).softmax(1)
-            start, target = torch.tensor(points, requires_grad=True), torch.tensor(y)
-            for rows in torch.arange(len(points)).split(50):
-                (weights[rows] * cost.between(start[rows, None], target)).sum().backward()
+            # Evenly spaced quantiles of each point's targets stand in for all of them.
+            levels = ((torch.arange(2000.0).double() + 0.5) / 2000).repeat(len(points), 1)
+            targets = torch.searchsorted(weights.cumsum_(1), levels).clamp_(max=len(y) - 1)
+            start = torch.tensor(points, requires_grad=True)
+            cost.between(start[:, None], torch.tensor(y)[targets]).mean(1).sum().backward()
             return cost.move(start.detach(), -start.grad).numpy()
 
         yield share, move

@@ -125,7 +125,7 @@ def apply(
         counts = ("columns", "rows", "mapped", "unmapped", "others", "outside", "unshared")
         print_json({"output": str(output)} | {name: getattr(done, name) for name in counts})
         return
-    rows = _count(done.mapped // (draws or 1), "row")
+    rows = _count(done.mapped, "row")
     each = f", with {_count(draws, 'draw')} of each" if draws else ""
     say(f"Mapped {rows} in {_count(len(done.columns), 'column')} to {output}{each}.")
     if done.others:

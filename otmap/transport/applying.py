@@ -64,13 +64,14 @@ def apply_to_table(
     if isinstance(transport, TransportMap):
         route.check(transport.model)
     require(not (draws and isinstance(transport, BatchMap)), "A map of batches cannot draw.")
-    table = Repeated(table, draws, "draw") if draws > 1 else table
+    copies = max(1, draws)
+    table = Repeated(table, copies, "draw") if copies > 1 else table
     only = None if all_rows else _rows_to_move(transport, Names(table), sources, inverse)
     with ExitStack() as stack:
         file = None
         if listing is not None:
             file = stack.enter_context(stack.enter_context(atomic_output(listing)).open("w"))
-        mover = _Mover(transport, fixed, route, file, count_outside)
+        mover = _Mover(transport, fixed, route, file, count_outside, copies)
         report = map_file(
             table,
             output,
@@ -85,9 +86,10 @@ def apply_to_table(
             only=only,
         )
     applied = mover.applied
-    applied.columns, applied.notes, applied.rows = report.columns, report.notes, report.rows
-    applied.unmapped, applied.others = report.unmapped, report.others
-    applied.mapped = report.rows - report.unmapped - report.others
+    applied.columns, applied.notes = report.columns, report.notes
+    counts = report.rows, report.unmapped, report.others, applied.outside
+    applied.rows, applied.unmapped, applied.others, applied.outside = (n // copies for n in counts)
+    applied.mapped = applied.rows - applied.unmapped - applied.others
     return applied
 
 
@@ -119,9 +121,10 @@ class _Mover:
         route: Route,
         listing: TextIO | None,
         count_outside: bool,
+        copies: int,
     ) -> None:
         self._transport, self._fixed, self._route = transport, dict(fixed), route
-        self._listing, self._count_outside = listing, count_outside
+        self._listing, self._count_outside, self._copies = listing, count_outside, copies
         self.applied = Applied()
         if listing is not None:
             listing.write("row,shared_mass,unshared\n")
@@ -140,11 +143,13 @@ class _Mover:
 
     def number(self, rows: np.ndarray) -> None:
         """`rows` are the numbers of the points that were moved last."""
+        once = (rows - 1) % self._copies == 0
+        rows, unshared = (rows[once] - 1) // self._copies + 1, self._unshared[once]
         first = self.applied.first_unshared
-        first += rows[self._unshared][: _ROWS_NAMED - len(first)].tolist()
-        self.applied.unshared += int(self._unshared.sum())
+        first += rows[unshared][: _ROWS_NAMED - len(first)].tolist()
+        self.applied.unshared += int(unshared.sum())
         if self._listing is not None:
-            lines = zip(rows, self._shared, self._unshared, strict=True)
+            lines = zip(rows, self._shared[once], unshared, strict=True)
             self._listing.writelines(f"{row},{mass:.4f},{int(lone)}\n" for row, mass, lone in lines)
 
     def _moved(self, transport: TransportMap, points: np.ndarray, given: Any = None) -> np.ndarray:

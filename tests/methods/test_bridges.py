@@ -74,9 +74,8 @@ def test_apply_writes_each_row_once_for_each_draw(split, command):
     cells.to_csv("cells.csv", index=False)
     np.save("cells.npy", np.zeros((2, 2)))
     for name in ("cells.csv", "cells.npy"):
-        assert (
-            command("apply", "split.otmap", name, "-o", f"new-{name}", "--draws", "500").code == 0
-        )
+        done = command("apply", "split.otmap", name, "-o", f"new-{name}", "--draws", "500")
+        assert "Mapped 2 rows" in done.out
     new = pd.read_csv("new-cells.csv", dtype={"id": str})
     assert new.id.tolist() == ["007"] * 500 + ["=x"] * 500 and set(new.draw) == {"p", "q"}
     assert new.draw_.tolist() == [*range(1, 501)] * 2
@@ -113,7 +112,7 @@ def test_the_branching_problem_has_sinkhorns_plan():
 
 def test_a_suite_ranks_by_the_error_of_the_draws():
     options = {"samples": 3000, "eval_points": 500, "steps": 200, "pictures": False}
-    methods = ["gaussian", "bridge[epsilon=0.25,components=16]"]
+    methods = ["gaussian", "bridge[components=16,epsilon=0.25]"]
     found = otmap.compare(objective=methods, problem="branching", **options)
     errors = found.frame.set_index("objective").draw_error
     assert errors[methods[1]] < 3 < 20 < errors["gaussian"]
