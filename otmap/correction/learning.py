@@ -143,7 +143,12 @@ def _check_options(corrector: Corrector, experiment: LoadedExperiment) -> None:
     chosen, dim = experiment.settings, experiment.dim
     settings = check_settings(chosen)
     if chosen.objective is not None:
-        plan_candidates(settings, settings.task(dim, experiment.most_cells, 1, 0))
+        methods = plan_candidates(settings, settings.task(dim, experiment.most_cells, 1, 0))
+        if any(method.outline.can_draw for method, _ in methods):
+            raise IncompatibleError(
+                f"The objective '{settings.name}' gives a cell many images, and their means would "
+                "shrink the batch. Correct with another, such as semidual."
+            )
     choose_bounds(chosen.bounds, np.zeros((2, dim)), np.zeros((2, dim)), experiment.columns)
     if experiment.design.width:
         if not corrector.takes_covariates:

@@ -124,7 +124,8 @@ def _steps(
     if data.bounds is not None:
         steps.bounds = bounds_step(data.bounds[side], data.coordinates)
         ends = encoded(data.bounds[side], data.coordinates)
-        if data.coordinates.cost.quadratic:  # under another, matching ranks is not optimal
+        # Under another cost matching ranks is not optimal, and a map's own inverse must undo it.
+        if data.coordinates.cost.quadratic and not (inverse and model.inverse_network is None):
             steps.marginals = _marginals(images, goals, ends.numpy(), conditions)
     if balances:
         mixtures = [
@@ -157,8 +158,9 @@ def _marginals(
         [min(len(image), len(goal)) for image, goal in zip(images, goals, strict=True)]
     )
     size = int(np.clip(rows**0.5, _LEAST_KNOTS, _MOST_KNOTS))
+    # The images are in the target's units already, however little some column of them varies.
     knots = [
-        [matching_knots(image[:, j], goal[:, j], size) for j in columns]
+        [matching_knots(image[:, j], goal[:, j], size, steepest=1) for j in columns]
         for image, goal in zip(images, goals, strict=True)
     ]
     return Marginals(

@@ -198,6 +198,8 @@ def _batches(table: Table, kept: list[int], used: list[int], results: Iterator[M
 
 
 def _pointed(cells: pa.Array, table: Table) -> pa.Array:
+    if pa.types.is_integer(cells.type):
+        return cells
     values, _ = parse(cells, table.style)
     change = pc.and_(np.isfinite(values), pc.match_substring(cells, ","))
     return pc.if_else(change, spell(values), cells)

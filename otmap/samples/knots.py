@@ -13,11 +13,11 @@ _LEAST_ATOM = 0.01
 _TIE = 1e-5
 
 
-def matching_knots(x: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
+def matching_knots(x: np.ndarray, y: np.ndarray, size: int, steepest: float = np.inf) -> np.ndarray:
     """Shape (2, size): values of `x`, and the values of `y` that have the same rank.
 
     A value that `y` repeats gets a flat stretch, and so its right share. The outermost knots
-    only set the slope beyond the samples.
+    only set the slope beyond the samples, which is their ratio of spreads, but at most `steepest`.
 
     Examples:
         >>> import numpy as np, otmap.toolkit
@@ -35,7 +35,7 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
     levels = np.concatenate([levels, *edges])
     order = np.lexsort((outputs, levels))
     levels, outputs = levels[order], np.maximum.accumulate(outputs[order])
-    inputs, spread = _ranked(x, levels), x.std() or y.std() or 1.0
+    inputs, spread = _ranked(x, levels), max(x.std(), y.std() / steepest) or y.std() or 1.0
 
     # Equal inputs must have one output, whichever way they were rounded.
     runs = np.cumsum(np.diff(inputs, prepend=-np.inf) > _TIE * spread)

@@ -88,8 +88,13 @@ class PairDrawer(NamedTuple):
 
     def __call__(self, x: Tensor, y: Tensor, seed: int) -> np.ndarray:
         """As many rows as there are points, above their partners."""
-        plan = self.solver(x.numpy(), y.numpy(), tolerance=self.tolerance, cost=self.cost)
-        return np.stack(plan.pairs(seed=seed))
+        pairs = []
+        # A batch may be larger than a plan.
+        for rows in np.array_split(np.arange(len(x)), -(-len(x) // self.block)):
+            sides = x.numpy()[rows], y.numpy()[rows]
+            plan = self.solver(*sides, tolerance=self.tolerance, cost=self.cost)
+            pairs.append(rows[np.stack(plan.pairs(seed=seed))])
+        return np.hstack(pairs)
 
 
 def pairing_for(method: Method) -> Matcher | PairDrawer | None:

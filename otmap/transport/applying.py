@@ -87,6 +87,8 @@ def apply_to_table(
         )
     applied = mover.applied
     applied.columns, applied.notes = report.columns, report.notes
+    if copies > 1:
+        applied.notes.append(f"{output} is a plain table, without the input's layout or metadata.")
     counts = report.rows, report.unmapped, report.others, applied.outside
     applied.rows, applied.unmapped, applied.others, applied.outside = (n // copies for n in counts)
     applied.mapped = applied.rows - applied.unmapped - applied.others

@@ -47,9 +47,13 @@ class Marginals(_Stored):
     columns: Tensor
     knots: Tensor
 
-    def forward(self, moved: Tensor, condition: Tensor | None) -> Tensor:
+    def forward(self, moved: Tensor, condition: Tensor | None, undo: bool = False) -> Tensor:
         def matched(k: int, part: Tensor) -> Tensor:
-            return broken_line(part, self.knots[k])
+            if not undo:
+                return broken_line(part, self.knots[k])
+            # From below and from above, so that a spike goes to the middle of what it came from.
+            back = self.knots[k].flip(1)
+            return (broken_line(part, back) - broken_line(-part, -back.flip(2))) / 2
 
         if len(self.columns) == moved.shape[1]:
             return by_condition(matched, self.conditions, condition, moved).contiguous()

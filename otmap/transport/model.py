@@ -94,7 +94,8 @@ class Model(nn.Module):
             network = self.inverse_network
         move: Callable[..., Tensor] = network
         if inverse and self.inverse_network is None:
-            move = network.inverse_image
+            move, marginals = network.inverse_image, self.finish.marginals
+            x = x if marginals is None else marginals(x, condition, undo=True)
         elif generator is not None and network.can_draw:
             move = partial(network.drawn_image, generator=generator)
         if inverse:
@@ -115,10 +116,10 @@ class Model(nn.Module):
         """How far the map's own path is off the straight line to the unfinished `image`, at `t`."""
         if not self.has_path:
             return None
-        frame, (x, y, t) = (
-            self.preconditioner,
-            (image, start, 1 - t) if inverse else (start, image, t),
-        )
+        if inverse and generator is None:  # the way back is the way there, which must end exactly
+            start = self.unfinished(image, condition)
+        x, y, t = (image, start, 1 - t) if inverse else (start, image, t)
+        frame = self.preconditioner
         x, y = frame.encode_source(x, condition), frame.encode_target(y, condition)
         time = frame.network_time(t, condition)
 

@@ -141,3 +141,11 @@ def test_a_bound_that_only_the_held_out_targets_keep_is_no_fault(rng):
     mapped[:60] = -0.01
     assert [fault.kind for fault in check_marginals(mapped, target, None)[1]] == ["bound"]
     assert check_marginals(mapped, target, None, whole=np.vstack([target, [[-1]]]))[1] == []
+
+
+@pytest.mark.parametrize("objective", ["gaussian", "quantile"])
+def test_a_new_value_in_a_constant_column_becomes_one_like_the_targets(objective, rng):
+    x, y = rng.exponential(size=(2, 500, 5)) * (rng.random((2, 500, 5)) > 0.4)
+    x[:, 2] = 0
+    transport = otmap.fit(x, y, objective, diagnose=False, validate=False)
+    assert 0 <= transport.transport([[1.0] * 5], warn_outside=False)[0, 2] < 2 * y.max()

@@ -1,5 +1,7 @@
 """The bridge against closed forms, and what follows from a map that can draw."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,8 +84,23 @@ def test_apply_writes_each_row_once_for_each_draw(split, command):
     assert (new.a < 0).mean() == pytest.approx(0.3, abs=0.07)
     np.testing.assert_allclose(np.load("new-cells.npy"), new[["a", "b"]], atol=1e-5)
     assert command("apply", "split.otmap", "cells.csv", "-o", "one.csv", "--draws", "1").code == 0
+    Path("commas.csv").write_text("a;b;dose\n0,001;0,002;1,5\n0,002;0,001;2,5\n")
+    assert command("apply", "split.otmap", "commas.csv", "-o", "two.csv", "--draws", "2").code == 0
+    assert pd.read_csv("two.csv").dose.tolist() == [1.5, 1.5, 2.5, 2.5]
     one = pd.read_csv("one.csv")
     assert one.shape == cells.shape and (one.a.abs() > 1).all()
+
+
+def test_it_warns_of_columns_that_its_noise_would_swamp():
+    x, y = np.random.default_rng(0).normal(size=(2, 100, 2)) * [1, 1e3]
+    with pytest.warns(otmap.OtmapWarning, match="--scale standard"):
+        otmap.fit(x, y, "bridge", steps=1, **QUICK)
+
+
+def test_a_correction_refuses_it_since_its_means_would_shrink_a_batch():
+    x = np.random.default_rng(0).normal(size=(800, 2))
+    with pytest.raises(IncompatibleError, match="would shrink"):
+        otmap.correct(x, np.arange(800) % 2, objective="bridge")
 
 
 def test_a_plain_map_refuses_to_draw():

@@ -60,13 +60,17 @@ def test_independent_pairs_give_the_curved_path_of_the_closed_form():
         assert flow.interpolate(x, t).std() == pytest.approx(np.hypot(1 - t, 3 * t), rel=0.1)
 
 
-@pytest.mark.parametrize(("solver", "largest"), [("auction", 2500), ("sinkhorn", 1250)])
-def test_pairs_come_from_the_largest_plans_that_suit_the_solver(solver, largest, monkeypatch):
+@pytest.mark.parametrize(
+    ("solver", "size", "largest"),
+    [("auction", "none", 2500), ("sinkhorn", "none", 1250), ("auction", 50, 44)],
+)
+def test_pairs_come_from_the_largest_plans_that_are_allowed(solver, size, largest, monkeypatch):
     kind, sizes = type(create("solver", solver)), []
     solve = kind.solve
     monkeypatch.setattr(kind, "solve", lambda own, x, *r: sizes.append(len(x)) or solve(own, x, *r))
+    monkeypatch.setattr("otmap.training.trainer._WARM_UP_ROWS", 8)
     x, y = np.random.default_rng(0).normal(size=(2, 2500, 2))
-    otmap.fit(x, y, "flow-matching", solver=solver, arch=SMALL, steps=2, **QUICK)
+    otmap.fit(x, y, f"flow-matching[plan_size={size}]", solver, SMALL, steps=2, **QUICK)
     assert max(sizes) == largest
 
 
@@ -88,11 +92,29 @@ def test_its_path_keeps_within_the_bounds_of_both_samples():
     assert min(flow.interpolate(x, 0.5).min(), flow.inverse(3 * y).min()) == 0
 
 
+def test_its_inverse_undoes_the_matching_of_ranks():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(500, 2)), rng.exponential(size=(500, 2))
+    flow = otmap.fit(x, y, "flow-matching", arch=SMALL, steps=3, **QUICK)
+    assert flow.model.finish.marginals is not None
+    assert np.quantile(np.abs(flow.inverse(flow(x)) - x), 0.95) < 1e-3
+    np.testing.assert_allclose(flow.transport(y, inverse=True, t=1e-6), y, atol=1e-3)
+
+
+def test_a_network_instance_is_the_field_itself(skewed):
+    field = create("map", "mlp[width=8]", 2, 1)
+    flow = otmap.fit(*skewed[:2], "flow-matching[ode_steps=2]", arch=field, steps=0, **QUICK)
+    assert torch.equal(flow.model.network.field.body[0].weight, field.body[0].weight)
+    assert flow.header()["network"]["options"]["ode_steps"] == 2
+    with pytest.raises(IncompatibleError, match="time as its last condition"):
+        otmap.fit(*skewed[:2], "flow-matching", arch=create("map", "mlp", 2, 0))
+
+
 def test_onnx_follows_the_flow(tmp_path):
     route = {"t": 0.4, "inverse": True}
     x, y = np.random.default_rng(0).normal(size=(2, 300, 2)).astype("f4")
     arch = "flow[field=mlp[width=16,depth=1],ode_steps=1]"
-    flow = otmap.fit(x, y**3, "flow-matching", arch=arch, steps=30, **QUICK)
+    flow = otmap.fit(x, y**2, "flow-matching", arch=arch, steps=30, **QUICK)
     export_onnx(flow, tmp_path / "flow.onnx", **route)
     [found] = onnxruntime.InferenceSession(tmp_path / "flow.onnx").run(None, {"points": x})
     np.testing.assert_allclose(found, flow.transport(x, **route), atol=1e-4)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otmap import Map
 from otmap.errors import IncompatibleError, require
-from otmap.registry import create, describe
+from otmap.registry import catalog, create, describe
 
 _MOST_STEPS = 1000
 
@@ -15,26 +15,33 @@ _MOST_STEPS = 1000
 class Flow(Map):
     """Follows dz/dt = field(z, t) - z from time 0 to 1, in `ode_steps` Runge-Kutta steps.
 
-    `field` is the spec of a network, which takes the time as one more condition.
+    `field` is a network or its spec, which takes the time as one more condition.
     """
 
     owns_inverse = owns_path = True
 
     def __init__(
-        self, dim: int, condition_dim: int = 0, *, field: str = "mlp", ode_steps: int = 8
+        self, dim: int, condition_dim: int = 0, *, field: str | Map = "mlp", ode_steps: int = 8
     ) -> None:
         super().__init__(dim, condition_dim)
         require(1 <= ode_steps <= _MOST_STEPS, f"ode_steps must be from 1 to {_MOST_STEPS}.")
         self.field: Map = create("map", field, dim, condition_dim + 1)
         if not self.field.trainable:
-            raise IncompatibleError(f"The map '{field}' cannot learn a velocity field. Use mlp.")
+            raise IncompatibleError(
+                f"The map '{describe(self.field).name}' cannot learn a velocity field. Use mlp."
+            )
         self.ode_steps, self.uses_global_generator = ode_steps, self.field.uses_global_generator
 
     def chosen_options(self, *, with_defaults: bool = False) -> dict[str, Any]:
         """A file must hold the field's defaults too."""
         options = super().chosen_options(with_defaults=with_defaults)
-        if with_defaults:
-            options["field"] = str(describe(self.field, with_defaults=True))
+        if "field" not in options:
+            return options
+        spec = describe(self.field, with_defaults=with_defaults)
+        if not with_defaults or spec.name in (each.name for each in catalog().components("map")):
+            options["field"] = str(spec)
+        else:  # which no file can hold
+            options["field"] = self.field
         return options
 
     def adapt(self, x: Tensor) -> None:

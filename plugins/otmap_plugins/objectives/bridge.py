@@ -1,6 +1,7 @@
 """The Schrödinger bridge: the entropic plan, learnt by maximum likelihood."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from otmap import Batch, Learner, Map, Objective, Pair, Recipe, Task
-from otmap.errors import require
+from otmap.errors import OtmapWarning, require
 from otmap_plugins.maps.gaussian_mixture import GaussianMixturePlan
 from otmap_plugins.objectives.bridge_start import start_at_gaussian_plan
 
@@ -19,8 +20,8 @@ _EPSILON_SHARE = 0.1
 class Bridge(Objective):
     """The plan that minimises E |x - y|^2 / 2 + epsilon KL(plan, independent plan).
 
-    `epsilon` is in the data's squared units. A point's draws then have about that variance in each
-    column, and more where it branches. By default it is a tenth of a column's mean variance.
+    `epsilon` is in the data's squared units. Between samples of equal spread, it is about the
+    variance of a point's draws in each column. The default is a tenth of a column's mean variance.
     """
 
     uses_global_generator = uses_arch = supports_conditions = draws = False
@@ -50,11 +51,18 @@ class Bridge(Objective):
     def initialize(self, learner: Learner, pairs: Sequence[Pair]) -> None:
         [pair] = pairs
         source_unit, target_unit = learner.units
-        wider = max(
-            source_unit**2 * _mean_variance(pair.x, pair.a),
-            target_unit**2 * _mean_variance(pair.y, pair.b),
-        )
-        epsilon = (self.epsilon or _EPSILON_SHARE * (wider or 1)) / (source_unit * target_unit)
+        source = source_unit**2 * _variances(pair.x, pair.a)
+        target = target_unit**2 * _variances(pair.y, pair.b)
+        epsilon = self.epsilon or _EPSILON_SHARE * (float(max(source.mean(), target.mean())) or 1)
+        # Halfway, a drawn path has a variance of epsilon / 4 in every column.
+        if self.epsilon is None and epsilon / 4 > source.maximum(target).min():
+            warnings.warn(
+                "Some columns are so narrow that the bridge's default noise swamps them. Try "
+                "--scale standard (scale='standard'), or choose an epsilon.",
+                OtmapWarning,
+                stacklevel=1,
+            )
+        epsilon /= source_unit * target_unit
         turned = Pair(pair.y, pair.x, pair.b, pair.a)
         for plan, side in zip(_plans(learner), (pair, turned), strict=False):
             start_at_gaussian_plan(plan, side, epsilon)
@@ -78,5 +86,5 @@ def _plans(learner: Learner) -> list[GaussianMixturePlan]:
     ]
 
 
-def _mean_variance(points: Tensor, weights: Tensor) -> float:
-    return float(weights @ (points - weights @ points).square().mean(1))
+def _variances(points: Tensor, weights: Tensor) -> Tensor:
+    return weights @ (points - weights @ points).square()

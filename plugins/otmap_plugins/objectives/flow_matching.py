@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from otmap import Batch, Learner, Map, Objective, Recipe, Spec, Task
-from otmap.errors import require
-from otmap.registry import describe
+from otmap.errors import IncompatibleError, require
 from otmap.toolkit import generator
 from otmap_plugins.maps.flow import Flow
 from otmap_plugins.objectives.recipes import network_options
@@ -24,18 +23,22 @@ class FlowMatching(Objective):
     """Fits a velocity field to the straight lines between paired points.
 
     The pairs come from plans of up to `plan_size` points a side. With `pairs=independent` they are
-    random, and the flow reaches the target without being an optimal map.
+    random, and the flow reaches the target without being an optimal map. `ode_steps` is the flow's.
     """
 
     uses_global_generator = draws = False
     supports_inverse = True
 
     def __init__(
-        self, pairs: Literal["plan", "independent"] = "plan", plan_size: int | None = None
+        self,
+        pairs: Literal["plan", "independent"] = "plan",
+        plan_size: int | None = None,
+        ode_steps: int | None = None,
     ) -> None:
         require(pairs in ("plan", "independent"), "pairs must be plan or independent.")
         require(plan_size is None or plan_size >= 2, "plan_size must be 2 or more.")
         self.uses_solver, self.plan_size = pairs == "plan", plan_size
+        self.flow_options = {} if ode_steps is None else {"ode_steps": ode_steps}
 
     def recipe(self, task: Task) -> Recipe:
         plan_size = self.plan_size or int(np.clip(_PLAN_VALUES / task.dim, 2048, 32_768))
@@ -55,8 +58,19 @@ class FlowMatching(Objective):
         )
 
     def map_for(self, arch: Spec | Map) -> Spec | Map:
-        spec = arch if isinstance(arch, Spec) else describe(arch)
-        return arch if spec.name == "flow" else Spec("flow", {"field": str(spec)})
+        if isinstance(arch, Spec):
+            options = {"field": str(arch), **self.flow_options}
+            return Spec(
+                "flow", self.flow_options | arch.options if arch.name == "flow" else options
+            )
+        if isinstance(arch, Flow):
+            return arch
+        if not arch.condition_dim:
+            raise IncompatibleError(
+                "A velocity field takes the time as its last condition. Build the network with a "
+                "condition_dim that is 1 more than the data's, or give its name."
+            )
+        return Flow(arch.dim, arch.condition_dim - 1, field=arch, **self.flow_options)
 
     def to_couple(self, learner: Learner, batch: Batch) -> Sequence[tuple[Tensor, Tensor]]:
         return []
