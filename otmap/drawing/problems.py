@@ -25,7 +25,7 @@ def draw_problem(figure: Figure, problem: Any, transport: Any, rng: np.random.Ge
         draw_samples(figure, x, y, _images(transport, x, conditions[0], rng), transport.columns)
         return
     panels = 4 + problem.has_true_map + transport.has_inverse + transport.has_path
-    figure.set_size_inches(2.4 * panels, 2.6 * len(conditions) + 0.3)
+    figure.set_size_inches(2.4 * panels, 2.6 * len(conditions) + 0.5)
     rows = figure.subplots(len(conditions), panels, squeeze=False, sharex=True, sharey=True)
     for axes, condition in zip(rows, conditions, strict=True):
         _draw_plane(list(axes), problem, transport, condition, rng)
@@ -58,6 +58,10 @@ def _draw_plane(
         grids["true grid"] = (problem.true_map(lines, condition), "target")
     for axis, (title, (points, colour)) in zip(axes, grids.items(), strict=True):
         curves = np.where(outside[:, None], np.nan, points).reshape(2 * _GRID_LINES, -1, 2)
+        # A line breaks where it crosses the seam of a periodic column.
+        curves[:, 1:][(np.abs(np.diff(curves, axis=1)) > np.ptp(points, axis=0) / 2).any(2)] = (
+            np.nan
+        )
         axis.plot(curves[..., 0].T, curves[..., 1].T, color=COLOURS[colour], linewidth=0.7)
         axis.set_title(title)
 

@@ -18,7 +18,7 @@ COMPONENTS = [
         ("pnorm", "costs:PNorm", "Folds and clusters, with a known map under the cost pnorm"),
         ("elastic", "costs:Elastic", "Changes in few columns, under the cost elastic"),
         ("periodic", "costs:Periodic", "Waves on a torus, under the cost periodic"),
-        ("sphere", "costs:Sphere", "Directions pulled toward poles, under the cost sphere"),
+        ("sphere", "costs:Sphere", "Directions that split between poles, under the cost sphere"),
         ("branching", "branching:Branching", "A cloud that splits, with a known entropic plan"),
         ("files", "files:Files", "Your own two tables, measured on held-out rows"),
     ]

@@ -105,9 +105,10 @@ class Periodic(_BySlope):
 
 
 class Sphere(_BySlope):
-    """Directions in `dim` columns, pulled toward two poles and into a band.
+    """Directions in `dim` columns, which split between two distant poles.
 
-    The potential is gentle enough to be optimal, which the conformance checks confirm by a plan.
+    The moves are long, for over short ones an arc costs what its chord does. The potential is a
+    soft minimum of the costs to the poles, and the conformance checks confirm that it is optimal.
     """
 
     def __init__(self, dim: int = 3, seed: int = 0) -> None:
@@ -119,10 +120,11 @@ class Sphere(_BySlope):
     def sample_source(
         self, n: int, rng: np.random.Generator, condition: float | None = None
     ) -> np.ndarray:
-        points = rng.normal(size=(n, self.dim)) + np.array([0.3, 0.8, 0]) @ self._axes
+        points = rng.normal(size=(n, self.dim)) + 1.5 * self.dim**0.5 * self._axes[0]
         return points / np.linalg.norm(points, axis=1, keepdims=True)
 
     def slope(self, x: np.ndarray) -> np.ndarray:
-        first, second, third = (x @ self._axes.T).T
-        along = [0.45 * np.tanh(4 * first), -0.3 + 0 * second, 0.15 * np.sin(3 * third + 1)]
-        return np.column_stack(along) @ self._axes
+        poles = np.array([[-0.6, 0.8, 0], [-0.6, 0.48, 0.64]]) @ self._axes
+        angles = np.arccos((x @ poles.T).clip(-1, 1))
+        shares = softmax(-(angles**2) / 0.3, axis=1)
+        return 0.7 * shares / np.sinc(angles / np.pi) @ poles
