@@ -111,10 +111,10 @@ def test_a_network_instance_is_the_field_itself(skewed):
 
 
 def test_onnx_follows_the_flow(tmp_path):
-    route = {"t": 0.4, "inverse": True}
+    route = {"t": 0.4}
     x, y = np.random.default_rng(0).normal(size=(2, 300, 2)).astype("f4")
     arch = "flow[field=mlp[width=16,depth=1],ode_steps=1]"
-    flow = otmap.fit(x, y**2, "flow-matching", arch=arch, steps=30, **QUICK)
+    flow = otmap.fit(x, y**3, "flow-matching", arch=arch, bounds=None, steps=30, **QUICK)
     export_onnx(flow, tmp_path / "flow.onnx", **route)
     [found] = onnxruntime.InferenceSession(tmp_path / "flow.onnx").run(None, {"points": x})
     np.testing.assert_allclose(found, flow.transport(x, **route), atol=1e-4)
@@ -126,6 +126,14 @@ def test_its_file_holds_the_defaults_of_its_field(skewed, tmp_path):
     loaded = otmap.load(tmp_path / "flow.otmap")
     assert "activation=gelu" in loaded.header()["network"]["options"]["field"]
     np.testing.assert_array_equal(loaded.interpolate(x), flow.interpolate(x))
+
+
+def test_a_field_that_grows_fast_throws_no_point_to_infinity():
+    flow, x = create("map", "flow[field=modified-mlp]", 2, 0), torch.randn(200, 2)
+    flow.adapt(x)
+    for weight in flow.parameters():
+        torch.nn.init.normal_(weight)
+    assert flow(100 * x).isfinite().all()
 
 
 def test_a_field_must_be_trainable(skewed):

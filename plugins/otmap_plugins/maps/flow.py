@@ -19,6 +19,8 @@ class Flow(Map):
     """
 
     owns_inverse = owns_path = True
+    #: Lows and highs beyond which the velocity stops changing, lest it throw points to infinity.
+    box: Tensor
 
     def __init__(
         self, dim: int, condition_dim: int = 0, *, field: str | Map = "mlp", ode_steps: int = 8
@@ -31,6 +33,8 @@ class Flow(Map):
                 f"The map '{describe(self.field).name}' cannot learn a velocity field. Use mlp."
             )
         self.ode_steps, self.uses_global_generator = ode_steps, self.field.uses_global_generator
+        self.register_buffer("box", torch.full((2, dim), torch.inf))
+        self.box[0] = -torch.inf
 
     def chosen_options(self, *, with_defaults: bool = False) -> dict[str, Any]:
         """A file must hold the field's defaults too."""
@@ -46,8 +50,14 @@ class Flow(Map):
 
     def adapt(self, x: Tensor) -> None:
         self.field.adapt(x)
+        self.enclose(x)
+
+    def enclose(self, points: Tensor) -> None:
+        low, high = points.amin(0), points.amax(0)
+        self.box.copy_(torch.stack([low - (high - low) / 2, high + (high - low) / 2]))
 
     def velocity(self, z: Tensor, t: Tensor, condition: Tensor | None) -> Tensor:
+        z = z.maximum(self.box[0]).minimum(self.box[1])
         clock = (2 * t - 1).expand(z.shape[0], 1)  # conditions lie from -1 to 1
         return self.field(z, clock if condition is None else torch.cat([condition, clock], 1)) - z
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otmap import Batch, Learner, Map, Objective, Recipe, Spec, Task
+from otmap import Batch, Learner, Map, Objective, Pair, Recipe, Spec, Task
 from otmap.errors import IncompatibleError, require
 from otmap.toolkit import generator
 from otmap_plugins.maps.flow import Flow
@@ -71,6 +71,10 @@ class FlowMatching(Objective):
                 "condition_dim that is 1 more than the data's, or give its name."
             )
         return Flow(arch.dim, arch.condition_dim - 1, field=arch, **self.flow_options)
+
+    def initialize(self, learner: Learner, pairs: Sequence[Pair]) -> None:
+        ends = [end for pair in pairs for side in (pair.x, pair.y) for end in side.aminmax(dim=0)]
+        cast(Flow, learner.map).enclose(torch.stack(ends))
 
     def to_couple(self, learner: Learner, batch: Batch) -> Sequence[tuple[Tensor, Tensor]]:
         return []
