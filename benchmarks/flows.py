@@ -87,7 +87,7 @@ def BesideTorchcfm(name):
     for seed in SEEDS:
         x, y, errors = samples(name, seed)
         seconds, flow = timed(
-            lambda x=x, y=y, seed=seed: otmap.fit(x, y, "flow-matching", time=SECONDS, seed=seed)
+            lambda x=x, y=y, seed=seed: otmap.fit(x, y, "flow-matching", seed=seed)
         )
         theirs = errors(ot_cfm(x, y, SECONDS, *OT_CFM[name], seed))
         back = np.sqrt(np.square(flow.inverse(flow(x)) - x).sum(1).mean() / x.var(0).sum())

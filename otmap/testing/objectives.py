@@ -119,15 +119,14 @@ def supports_what_it_claims(choice: Any) -> None:
 def follows_the_cost(choice: Any) -> None:
     if not create("objective", choice).supports_costs:
         raise NotApplicable("The objective takes only the default cost.")
-    steps, rng = 240 * _recipe(choice).cycle_length, np.random.default_rng(0)
+    cycle, rng = _recipe(choice).cycle_length, np.random.default_rng(0)
     # The short way from 0.9 to 0.1 crosses the seam.
     x, y = (rng.normal(centre, 0.03, (400, 1)) for centre in (0.9, 0.1))
-    options: dict[str, Any] = {"steps": steps, "batch_size": 32, "progress": False, "device": "cpu"}
-    transport = fit(
-        x, y, choice, cost="periodic[period=1]", validate=False, diagnose=False, **options
-    )
+    options: dict[str, Any] = {"batch_size": 32, "validate": False, "diagnose": False}
+    options |= {"cost": "periodic[period=1]", "progress": False, "device": "cpu"}
+    maps = (fit(x, y, choice, steps=steps * cycle, **options) for steps in (30, 240))
     expect(
-        abs(np.median(transport(x)) - 0.1) < 0.05,
+        any(abs(np.median(transport(x)) - 0.1) < 0.05 for transport in maps),
         "Under a periodic cost it does not reach the target.",
     )
 

@@ -49,6 +49,11 @@ def gaussian_model(pairs: Sequence[Pair]) -> Model:
     return Model(fit_preconditioner(pairs), Identity(pairs[0].x.shape[1]), None)
 
 
+def precondition(pair: Pair, frame: Preconditioner, device: torch.device) -> Pair:
+    """The released name of `Preconditioner.encode_pair`."""
+    return frame.encode_pair(pair, device)
+
+
 @torch.no_grad()
 def recentre(model: Model, pairs: Sequence[Pair]) -> Model:
     """Shift the output so that its mean is the target's. A shift keeps a map optimal."""

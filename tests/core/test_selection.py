@@ -18,7 +18,6 @@ from otmap.fitting.runs import plan_run
 from otmap.fitting.selection import _scorer
 from otmap.fitting.trials import Trial
 from otmap.interfaces.batch import Pair
-from otmap.interfaces.cost import DEFAULT_COST
 from otmap.interfaces.objective import Candidate, Estimator
 from otmap.samples.labels import marked
 from otmap.toolkit import energy_distance
@@ -98,17 +97,23 @@ def winner(*objectives):
 def test_a_tie_goes_to_the_earlier_candidate(lead, noise):
     """The later one is ahead by `lead` standard errors of the two scores' difference."""
     scores = {"default": score(0), "earlier": score(-99), "later": score(-99 - lead * noise, noise)}
-    trials = [Trial(SimpleNamespace(name=name), score=each) for name, each in scores.items()]
+    trials = [
+        Trial(SimpleNamespace(name=name, recipe=otmap.Recipe()), score=each)
+        for name, each in scores.items()
+    ]
     assert best_by_score(trials)[0].method.name == ("earlier" if lead < 2 else "later")
+    # Listed last, a closed form still takes a tie.
+    trials[1].method.recipe = otmap.Recipe(steps=0)
+    best, _ = best_by_score([trials[0], trials[2], trials[1]])
+    assert best.method.name == ("earlier" if lead < 2 else "later")
 
 
 def test_with_plenty_of_points_scores_can_tie(rng):
     def deviations(rows):
         x, y = torch.tensor(rng.normal(size=(2, rows, 2)))
         pairs = [Pair(x, y, *torch.full((2, rows), 1 / rows, dtype=torch.float64))]
-        return _scorer(make_folds(pairs, 0, False)[0], pairs, True, DEFAULT_COST)(
-            gaussian_model(pairs)
-        ).deviations
+        scorer = _scorer(make_folds(pairs, 0, False)[0], pairs, plan_run("gaussian", "square"))
+        return scorer(gaussian_model(pairs)).deviations
 
     assert deviations(9_999) is None and deviations(10_000) is not None
 

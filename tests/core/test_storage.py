@@ -48,6 +48,15 @@ def test_a_stored_correction_gives_its_recorded_output(name):
     np.testing.assert_allclose(transport(case["points"]), case[name], atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["flow", "gaussian-mixture"])
+def test_a_stored_flow_or_bridge_gives_its_recorded_output(name):
+    folder = VERSION_1.with_name("maps_v2")
+    case = json.loads((folder / "paths.json").read_text())
+    transport = otmap.load(folder / f"{name}.otmap")
+    found = [transport.transport(case["points"], t=t, warn_outside=False) for t in (0.5, 1)]
+    np.testing.assert_allclose(found, case[name], atol=1e-4)
+
+
 def test_every_built_in_map_has_a_stored_example():
     paths = VERSION_1.parent.glob("maps_v*/*.otmap")
     stored = {read_tensors(path, "map")[1]["network"]["name"] for path in paths}

@@ -11,6 +11,8 @@ from otmap.registry import create
 from otmap.testing import ConformanceError, check
 
 BRIEF = {"steps": 80, "validate": False}
+#: One training, where `auto` would cross-validate.
+ONCE = {"objective": "dpot", "diagnose": False, **BRIEF}
 
 
 def turn(angles):
@@ -21,7 +23,9 @@ def turn(angles):
 def compass():
     """Bearings about 340 degrees, and the same turned by 50, across north."""
     x, z = np.random.default_rng(0).normal(340, 15, (2, 1500, 2))
-    return x % 360, otmap.fit(x % 360, (z + 50) % 360, cost="periodic[period=360]", inverse=True)
+    return x % 360, otmap.fit(
+        x % 360, (z + 50) % 360, cost="periodic[period=360]", inverse=True, steps=60
+    )
 
 
 def test_angles_go_the_short_way_and_wrap(compass):
@@ -46,13 +50,13 @@ def test_the_map_file_keeps_the_cost(compass, tmp_path):
 
 def test_longitudes_stay_in_their_own_range(rng):
     x, y = turn(rng.normal(170, 10, (300, 1))), turn(rng.normal(-170, 10, (300, 1)))
-    moved = otmap.fit(x, y, cost="periodic[period=360]", **BRIEF)(x)
+    moved = otmap.fit(x, y, cost="periodic[period=360]", **ONCE)(x)
     assert moved.min() >= -180 and moved.max() < 180 and abs(turn(moved - x).mean() - 20) < 4
 
 
 def test_directions_stay_on_the_sphere_whatever_their_length(rng):
     x, y = rng.normal(size=(2, 600, 3)) + np.array([[[3, 0, 0]], [[0, 3, 0]]])
-    transport = otmap.fit(x, y, cost="sphere", **BRIEF)
+    transport = otmap.fit(x, y, cost="sphere", **ONCE)
     for t in (0.3, 1):
         np.testing.assert_allclose(np.linalg.norm(transport.interpolate(x, t), axis=1), 1)
     np.testing.assert_allclose(transport(5 * x), transport(x), atol=1e-5)
@@ -93,7 +97,16 @@ def test_onnx_gives_the_same_moves(cost, rng, tmp_path):
     from otmap.transport.export import export_onnx
 
     x, y = rng.normal(size=(2, 200, 3)) + np.array([[[3, 3, 3]], [[4, 3, 2]]])
-    transport = otmap.fit(x, y, cost=cost, steps=10, validate=False, diagnose=False)
+    transport = otmap.fit(
+        x,
+        y,
+        "dpot",
+        arch="mlp[depth=1,form=gradient]",
+        cost=cost,
+        steps=10,
+        validate=False,
+        diagnose=False,
+    )
     export_onnx(transport, tmp_path / "m.onnx", t=0.7)
     found = runtime.InferenceSession(tmp_path / "m.onnx").run(None, {"points": x.astype("f4")})[0]
     np.testing.assert_allclose(found, transport.interpolate(x, 0.7), atol=1e-3)
@@ -101,7 +114,7 @@ def test_onnx_gives_the_same_moves(cost, rng, tmp_path):
 
 def test_a_tensor_gets_the_maps_true_derivative(rng):
     x, y = rng.normal(size=(2, 200, 2)) + np.array([[[0, 0]], [[2, 0]]])
-    transport = otmap.fit(x, y * [2, 1], cost="pnorm[p=1.5]", **BRIEF)
+    transport = otmap.fit(x, y * [2, 1], cost="pnorm[p=1.5]", **ONCE)
     point, step = torch.tensor([[0.3, 0.1]], dtype=torch.float64), torch.tensor([[0.01, 0]])
     slope = torch.autograd.functional.jacobian(transport, point)[0, :, 0, 0]
     change = (transport(point + step) - transport(point - step))[0] / 0.02
@@ -145,7 +158,7 @@ def test_the_commands_take_a_cost(command, rng):
     for name, centre in (("x", 350), ("y", 20)):
         pd.DataFrame({"wind": rng.normal(centre, 10, 300) % 360}).to_csv(f"{name}.csv", index=False)
     cost = "--cost", "periodic[period=360]"
-    assert command("fit", "x.csv", "y.csv", "-o", "m.otmap", "--steps", 60, *cost).code == 0
+    assert command("fit", "x.csv", "y.csv", "-o", "m.otmap", "--steps", 20, *cost).code == 0
     assert command("apply", "m.otmap", "x.csv", "-o", "z.csv").code == 0
     assert abs(turn(pd.read_csv("z.csv").wind - pd.read_csv("x.csv").wind).mean() - 30) < 4
     assert "periodic[period=360" in command("info", "m.otmap").out

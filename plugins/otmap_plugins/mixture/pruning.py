@@ -31,14 +31,16 @@ def bayesian_criterion(model: JointMixture) -> float:
 def pruned(model: JointMixture, stage: Stage, apart: float) -> JointMixture:
     """No two components are left whose means are within `apart` standard deviations."""
     best, highest = model, _merit(model, apart)
-    while len(best.owners) - len(model.owners) < _PATIENCE and (pair := _most_alike(model)):
+    while pair := _most_alike(model):
         groups = np.eye(len(model.owners))
         groups[pair] = 1
         model = regrouped(model, np.delete(groups, pair[1], 0))
         model = iterated(model, stage._replace(steps=_STEPS_A_MERGE))
         if (score := _merit(model, apart)) >= highest:
             best, highest = model, score
-        elif score < highest - _HOPELESS * model.counts.sum():
+        # A model with components too near may still lead to the best one.
+        is_stale = np.isfinite(score) and len(best.owners) - len(model.owners) >= _PATIENCE
+        if is_stale or bayesian_criterion(model) < highest - _HOPELESS * model.counts.sum():
             break
     return iterated(best, stage)
 
