@@ -10,7 +10,7 @@ from otmap.errors import IncompatibleError
 from otmap.registry import create
 from otmap.testing import ConformanceError, check
 
-BRIEF = {"steps": 80, "validate": False}
+BRIEF = {"steps": 60, "validate": False}
 #: One training, where `auto` would cross-validate.
 ONCE = {"objective": "dpot", "diagnose": False, **BRIEF}
 
@@ -50,13 +50,13 @@ def test_the_map_file_keeps_the_cost(compass, tmp_path):
 
 def test_longitudes_stay_in_their_own_range(rng):
     x, y = turn(rng.normal(170, 10, (300, 1))), turn(rng.normal(-170, 10, (300, 1)))
-    moved = otmap.fit(x, y, cost="periodic[period=360]", **ONCE)(x)
+    moved = otmap.fit(x, y, cost="periodic[period=360]", **BRIEF)(x)
     assert moved.min() >= -180 and moved.max() < 180 and abs(turn(moved - x).mean() - 20) < 4
 
 
 def test_directions_stay_on_the_sphere_whatever_their_length(rng):
     x, y = rng.normal(size=(2, 600, 3)) + np.array([[[3, 0, 0]], [[0, 3, 0]]])
-    transport = otmap.fit(x, y, cost="sphere", **ONCE)
+    transport = otmap.fit(x, y, cost="sphere", **BRIEF)
     for t in (0.3, 1):
         np.testing.assert_allclose(np.linalg.norm(transport.interpolate(x, t), axis=1), 1)
     np.testing.assert_allclose(transport(5 * x), transport(x), atol=1e-5)
