@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otmap import Map
+from otmap import Map, registry
 from otmap.errors import IncompatibleError, require
-from otmap.registry import catalog, create, describe
+from otmap.registry import create, describe
 
 _MOST_STEPS = 1000
 
@@ -42,7 +42,8 @@ class Flow(Map):
         if "field" not in options:
             return options
         spec = describe(self.field, with_defaults=with_defaults)
-        if not with_defaults or spec.name in (each.name for each in catalog().components("map")):
+        registered = (each.name for each in registry.catalog().components("map"))
+        if not with_defaults or spec.name in registered:
             options["field"] = str(spec)
         else:  # which no file can hold
             options["field"] = self.field
