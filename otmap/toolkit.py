@@ -16,12 +16,15 @@ if TYPE_CHECKING:
     from otmap._runtime.kernels.compiler import inner_kernel as inner_kernel
     from otmap._runtime.kernels.compiler import kernel as kernel
     from otmap._runtime.kernels.compiler import loose_kernel as loose_kernel
-    from otmap._runtime.kernels.waiting import TURN as TURN
     from otmap._runtime.kernels.waiting import await_turn as await_turn
     from otmap._runtime.kernels.waiting import yield_turn as yield_turn
     from otmap._runtime.limits import MAX_DIMENSIONS as MAX_DIMENSIONS
     from otmap._runtime.progress import ProgressBar as ProgressBar
     from otmap._runtime.randomness import generator as generator
+    from otmap._runtime.tapes.lanes import Lanes as Lanes
+    from otmap._runtime.tapes.tape import Tape as Tape
+    from otmap._runtime.tapes.routines import can_record as can_record
+    from otmap._runtime.tapes.turns import TURN as TURN
     from otmap.evaluation.conjugate import conjugate_point as conjugate_point
     from otmap.evaluation.cost_transform import cost_transform as cost_transform
     from otmap.evaluation.distances import energy_distance as energy_distance

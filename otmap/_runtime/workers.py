@@ -4,15 +4,15 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from time import perf_counter
-from types import ModuleType, TracebackType
+from types import TracebackType
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import torch
 
 from otmap._runtime.devices import set_own_threads
-from otmap._runtime.host import imported
 from otmap._runtime.randomness import generator
+from otmap._runtime.tapes.turns import TURN, await_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -70,7 +70,7 @@ class Workers:
         items: Sequence[Item],
         takes_turns: bool = False,
     ) -> list[Result]:
-        """A job `takes_turns` if it soon calls a kernel that does: see `kernels/waiting.py`."""
+        """A job `takes_turns` if it soon plays a tape that does: see `tapes/turns.py`."""
         if self._pool is None or len(items) < 2:
             return [job(item) for item in items]
         trials = self._trials.setdefault(kind, [])
@@ -89,26 +89,25 @@ class Workers:
         self, job: Callable[[Item], Result], items: Sequence[Item], takes_turns: bool
     ) -> list[Result]:
         assert self._pool is not None
-        waiting = imported("otmap._runtime.kernels.waiting")
         self._posted = posted = _Round(job, items, int(self._rounds[0]) + 1)
         self._assistants = [each for each in self._assistants if not each.done()]
         while len(self._assistants) < min(self.threads, len(items)) - 1:
-            self._assistants.append(self._pool.submit(self._assist, waiting))
-        waiting.TURN[0], self._rounds[0] = takes_turns, posted.number
+            self._assistants.append(self._pool.submit(self._assist))
+        TURN[0], self._rounds[0] = takes_turns, posted.number
         posted.work()
         results = []
         for flag, future in zip(posted.done, posted.futures, strict=True):
             if not flag[0]:
-                waiting.await_count(flag, 1, waiting.TURN)
+                await_count(flag, 1)
             results.append(future.result())
         return results
 
-    def _assist(self, waiting: ModuleType) -> None:
+    def _assist(self) -> None:
         """Work for as long as one round follows closely on another."""
         last = None
         while (posted := self._posted) is not last and posted is not None:
             posted.work()
-            waiting.await_count(self._rounds, posted.number + 1, waiting.TURN)
+            await_count(self._rounds, posted.number + 1)
             last = posted
 
     def __enter__(self) -> Self:

@@ -128,6 +128,10 @@ class Map(Configurable, nn.Module, ABC):
         """
         return None
 
+    def quick_image(self, x: Tensor, condition: Tensor | None) -> Tensor | None:
+        """Optional: a faster `forward` of `x` under `condition`, where no gradient is wanted."""
+        return None
+
     def counterparts(self, x: Tensor) -> Tensor | None:
         """Optional, for a corrector's map: two columns from 0 to 1 for the points `x`.
 

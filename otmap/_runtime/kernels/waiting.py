@@ -1,20 +1,13 @@
-"""Wait for other threads without sleeping.
-
-On a virtual machine, a thread that has slept can take as long as a whole batch to get its core
-back, and one that finds the GIL taken does sleep. So the kernels of a training step take turns to
-return to Python. It is only a courtesy: each wait is bounded, and nothing relies on it.
-"""
+"""`yield_turn` and `await_turn` for numba kernels, as a release offered them. See `turns.py`."""
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from otmap._runtime.kernels.compiler import can_compile, kernel
+from otmap._runtime.kernels.compiler import kernel
 
-#: 1 while a thread that came from one of those kernels is in Python. Kernels get it as an argument.
-TURN = np.zeros(1, np.int64)
 #: A look takes about 10 ns.
-_LOOKS_FOR_TURN, _LOOKS_FOR_WORK = 150_000, 600_000
+_LOOKS_FOR_TURN = 150_000
 
 
 @intrinsic
@@ -57,22 +50,5 @@ def await_turn(turn: np.ndarray) -> None:
     state = 0.0
     for _ in range(_LOOKS_FOR_TURN):
         if state < 0 or not (_read(turn) or _swap(turn, 1)):
-            return
-        state = _spin(state)
-
-
-def await_count(counter: np.ndarray, goal: int, turn: np.ndarray) -> None:
-    """Return once `counter[0]` has reached `goal`, or after a few milliseconds at the latest."""
-    if can_compile():
-        _await_count(counter, goal, turn)
-
-
-@kernel
-def _await_count(counter: np.ndarray, goal: int, turn: np.ndarray) -> None:
-    yield_turn(turn)
-    state = 0.0
-    for _ in range(_LOOKS_FOR_WORK):
-        if state < 0 or _read(counter) >= goal:
-            await_turn(turn)
             return
         state = _spin(state)

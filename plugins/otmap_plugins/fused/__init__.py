@@ -1,1 +1,1 @@
-"""The built-in networks with their derivatives written out and compiled, for the CPU."""
+"""The built-in networks and the semi-dual loss, written out on tapes. Each point is a column."""

@@ -1,140 +1,202 @@
-"""A built-in network in the kernels' form."""
+"""One form for `mlp` and `icnn`, with their weights where a tape can read them.
 
-import math
-import threading
-from typing import Any
-from weakref import WeakKeyDictionary
+With inputs u, layer l is h[l] = activation(mix h[l - 1] + bias + direct u + (squared u)^2). The
+inputs are gain * x, the condition, and the sines and cosines of gain * x at some frequencies.
+A potential is head h[-1] + x.(quadratic x) / 2 + linear.x + constant.
+"""
+
+import itertools
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from otmap import Map
-from otmap.toolkit import can_compile
-from otmap_plugins.fused.arithmetic import F
-from otmap_plugins.fused.packing import Packing
-from otmap_plugins.fused.passes import Trace, Weights
-from otmap_plugins.fused.searches import conjugates
-
-#: Points that search side by side. The last ones to end leave the other places idle.
-_SEARCHERS = 64
-_scratch = threading.local()
+from otmap.toolkit import Tape, can_record
+from otmap_plugins.fused.activations import Activation, celu, gelu
 
 
-def trace_for(weights: Weights, rows: int, slot: str) -> Trace:
-    """Room that this thread reuses: fresh pages would cost as much as the pass."""
-    (depth, width), inputs = weights.biases.shape, weights.direct.shape[2]
-    kept = vars(_scratch).get(slot)
-    if kept is None or kept[0] != (rows, depth, width, inputs):
-        layered = (depth, rows, width)
-        shapes = [(rows, inputs), *[layered] * 5, (rows, inputs), (rows, width)]
-        ends = np.cumsum([16 + math.prod(shape) // 16 * 16 for shape in shapes])
-        room = kept[2] if kept and len(kept[2]) >= ends[-1] + 16 else np.empty(ends[-1] + 16, F)
-        parts = np.split(room[-room.ctypes.data % 64 // 4 :], ends)
-        views = (part[: math.prod(s)].reshape(s) for part, s in zip(parts, shapes, strict=False))
-        kept = vars(_scratch)[slot] = (rows, depth, width, inputs), Trace(*views), room
-    return kept[1]
+class Weights(NamedTuple):
+    """Views of a network's parameters and then its buffers."""
+
+    arrays: Mapping[str, np.ndarray]
+    parameters: int
+    #: The least curvature of a convex network, and None for a perceptron.
+    convexity: float | None
+    #: Networks with the same `kind` can use the same tapes.
+    kind: Hashable
 
 
-#: An array's shape, the parameters that fill it in order, and what they are multiplied by.
-_Slot = tuple[tuple[int, ...], list[str], Any]
-
-
-def _slots(network: Any, own: dict[str, np.ndarray]) -> dict[str, _Slot]:
-    gain, dim = network.gain.numpy(), network.dim
-    outer = gain[:, None] * gain / dim**0.5
-    if network.convex:
-        layers = range(len(network.quadratics))
-        *mixes, head = (f"mixes.{k}" for k in layers)
-        biases, direct, squared = (
-            [f"quadratics.{k}.{name}" for k in layers]
-            for name in ("affine.bias", "affine.weight", "factors.0.weight")
-        )
-        bend, linear, constant, scale, slope = ["root"], ["shift"], [], np.ones(1), gain
-    else:
-        layers = range(0, len(network.body), 2)
-        first, *mixes = (f"body.{k}.weight" for k in layers)
-        biases, direct, squared = [f"body.{k}.bias" for k in layers], [first], []
-        head, constant, slope = "head.weight", ["head.bias"], gain / (2 * dim**0.5)
-        bend, linear, scale = ["quadratic.weight"], ["quadratic.bias"], np.array([0.2 * dim**0.5])
-        if not network.has_potential:
-            bend, linear, scale, outer, slope = [], [], gain, outer[:0, :0], slope[:0]
-    width, inputs = own[direct[0]].shape
-    return {
-        "mixes": ((len(mixes), width, width), mixes, 1),
-        "biases": ((len(biases), width), biases, 1),
-        "direct": ((len(direct), width, inputs), direct, 1),
-        "squared": ((len(squared), width, inputs), squared, 1),
-        "head": (own[head].shape, [head], scale[:, None]),
-        "quadratic": (outer.shape, [], 0),
-        "linear": (slope.shape, linear, slope),
-        "constant": (scale.shape, constant, scale),
-        "bend": (outer.shape, bend, outer),
-    }
-
-
-class Fused:
-    """One thread's view of a network. Points are float32, and no condition has no columns."""
-
-    def __init__(self, network: Any) -> None:
-        # The views keep the memory at the table's addresses alive.
-        self._own = own = {name: p.detach().numpy() for name, p in network.named_parameters()}
-        self.size, slots = sum(each.size for each in own.values()), _slots(network, own)
-        starts = np.cumsum([0, *(math.prod(shape) for shape, _, _ in slots.values())])
-        flat = np.zeros((3, starts[-1]), F)
-        places: dict[str, int] = {}
-        views = []
-        for start, (shape, names, factor) in zip(starts, slots.values(), strict=False):
-            views.append([row[start:][: math.prod(shape)].reshape(shape) for row in flat])
-            views[-1][0][...] = factor
-            places |= {name: start + k * own[name].size for k, name in enumerate(names)}
-        table = [
-            (each.ctypes.data, places[name], each.size, name.startswith("mixes."))
-            for name, each in own.items()
-        ]
-        *arrays, (_, bend, by_bend) = views
-        convexity = F(network.convexity if network.convex else -1)
-        self.packing = Packing(
-            np.array(table, np.int64), flat[0], flat[1], flat[2], bend, by_bend, convexity
-        )
-        waves = np.empty((network.dim, 0), F) if network.convex else network.frequencies.numpy()
-        self.weights, self.sums = (
-            Weights._make([*(each[k] for each in arrays), network.gain.numpy(), waves])
-            for k in (1, 2)
-        )
-
-    def conjugates(
-        self, y: np.ndarray, guess: np.ndarray, condition: np.ndarray, steps: int
-    ) -> np.ndarray:
-        """As `otmap.evaluation.conjugate.conjugate_value`."""
-        few, out, weights = _SEARCHERS, np.empty(len(y), F), self.weights
-        shapes = (4, few, y.shape[1]), (few, condition.shape[1]), (3, few)
-        room = *(np.zeros(shape, F) for shape in shapes), np.zeros((2, few), np.int64)
-        trace, ones = trace_for(weights, few, "searching"), np.ones((few, 1), F)
-        conjugates(self.packing, weights, trace, y, guess, condition, steps, ones, *room, out)
-        return out - weights.constant
-
-
-def as_arrays(x: torch.Tensor, condition: torch.Tensor | None) -> tuple[np.ndarray, np.ndarray]:
-    points = np.ascontiguousarray(x.numpy(force=True))
-    if condition is None:
-        return points, np.empty((len(points), 0), F)
-    return points, np.ascontiguousarray(condition.numpy(force=True), F)
-
-
-def _is_plain(tensor: torch.Tensor) -> bool:
+def is_plain(tensor: torch.Tensor) -> bool:
     return tensor.is_cpu and tensor.dtype == torch.float32
 
 
-def fused(network: Map, points: torch.Tensor) -> Fused | None:
-    """None unless the network is one that the kernels know, and all is float32 on the host."""
-    if not (vars(network).get("fusable") and _is_plain(points) and len(points) and can_compile()):
+def weights_of(network: Any) -> Weights | None:
+    """None unless the network has this form, and is float32 on the host."""
+    if not (vars(network).get("fusable") and can_record()):
         return None
-    if (known := vars(_scratch).get("networks")) is None:
-        known = _scratch.networks = WeakKeyDictionary()
-    gain: Any = network.gain
-    # An optimiser changes the weights in place. Anything else moves them, or sets the gain.
-    marks = next(network.parameters()).data_ptr(), gain.tolist()
-    if (entry := known.get(network)) is None or entry[0] != marks:
-        usable = all(_is_plain(p) and p.is_contiguous() for p in network.parameters())
-        entry = known[network] = marks, Fused(network) if usable else None
-    return entry[1]
+    tensors = dict(network.named_parameters())
+    size = sum(each.numel() for each in tensors.values())
+    tensors |= dict(network.named_buffers())
+    if not all(is_plain(each) and each.is_contiguous() for each in tensors.values()):
+        return None
+    arrays = {name: each.detach().numpy() for name, each in tensors.items()}
+    convexity = network.convexity if network.convex else None
+    kind = convexity, *((name, each.shape) for name, each in arrays.items())
+    return Weights(arrays, size, convexity, kind)
+
+
+class Weight(NamedTuple):
+    value: np.ndarray
+    #: Where the loss's derivative in it is summed.
+    gradient: np.ndarray
+
+
+@dataclass
+class Layer:
+    bias: Weight
+    mix: Weight | None = None
+    direct: Weight | None = None
+    squared: Weight | None = None
+
+
+class Network:
+    """A tape's own copy of a network's weights. It records the step from those to this form."""
+
+    activation: Activation
+    layers: list[Layer]
+    head: Weight
+    constant: Weight
+    #: Only a potential has these two.
+    quadratic: Weight
+    linear: Weight
+
+    def __init__(self, tape: Tape, weights: Weights) -> None:
+        self.tape, sizes = tape, [each.size for each in weights.arrays.values()]
+        self._values, self._sums = np.zeros((2, sum(sizes)), np.float32)
+        #: The derivatives in the parameters, one after another.
+        self.gradient = self._sums[: weights.parameters]
+        starts = itertools.accumulate(sizes, initial=0)
+        self._own = {
+            name: Weight(*(_as_matrix(flat[start:], like) for flat in (self._values, self._sums)))
+            for (name, like), start in zip(weights.arrays.items(), starts, strict=False)
+        }
+        self._flat = [self._sums[None]]
+        self.gain = self._own["gain"].value
+        self.dim = len(self.gain)
+        self.frequencies = self._own.get("frequencies", Weight(self.gain[:, :0], self.gain)).value
+
+    @staticmethod
+    def of(tape: Tape, weights: Weights) -> "Network":
+        return (_Perceptron if weights.convexity is None else _Convex)(tape, weights)
+
+    @property
+    def has_potential(self) -> bool:
+        return hasattr(self, "quadratic")
+
+    @property
+    def inputs(self) -> int:
+        assert self.layers[0].direct is not None
+        return self.layers[0].direct.value.shape[1]
+
+    def load(self, weights: Weights) -> None:
+        np.concatenate(list(weights.arrays.values()), axis=None, out=self._values)
+
+    def clear_gradients(self) -> None:
+        for sums in self._flat:
+            self.tape.set(sums, lambda zero: zero, 0)
+
+    def collect_gradients(self) -> None:
+        """Record the way back, from the derivatives in this form to those in the parameters."""
+        raise NotImplementedError
+
+    def _derived(self, rows: int, columns: int) -> Weight:
+        weight = Weight(*np.zeros((2, rows, columns), np.float32))
+        self._flat.append(weight.gradient)
+        return weight
+
+
+def _as_matrix(flat: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return flat[: like.size].reshape(like.shape if like.ndim == 2 else (like.size, 1))
+
+
+class _Perceptron(Network):
+    activation = staticmethod(gelu)
+
+    def __init__(self, tape: Tape, weights: Weights) -> None:
+        super().__init__(tape, weights)
+        own, gain, dim = self._own, self.gain, self.dim
+        names = [n.removesuffix("bias") for n in own if n.startswith("body.") and "bias" in n]
+        self.layers = [Layer(own[f"{name}bias"], own[f"{name}weight"]) for name in names]
+        first = self.layers[0]
+        first.direct, first.mix = first.mix, None
+        self.head = self._derived(*own["head.weight"].value.shape)
+        self._scaled = [(self.head, own["head.weight"], gain)]
+        if "quadratic.weight" in own:
+            self.quadratic, self.linear = self._derived(dim, dim), self._derived(dim, 1)
+            self._slope = tape.matrix(dim, 1)
+            tape.set(self._slope, lambda gain, root: gain / (2 * root), gain, dim**0.5)
+            self._scaled = [
+                (self.head, own["head.weight"], np.full((1, 1), 0.2 * dim**0.5, np.float32)),
+                (self.linear, own["quadratic.bias"], self._slope),
+            ]
+            bend, identity = own["quadratic.weight"].value, np.eye(dim, dtype=np.float32)
+            tape.set(self.quadratic.value, _symmetric, bend, bend.T, self._slope, gain.T, identity)
+        self.constant = self._derived(len(self.head.value), 1)
+        self._scaled.append((self.constant, own["head.bias"], self._scaled[0][2]))
+        for derived, parameter, factor in self._scaled:
+            tape.set(derived.value, lambda value, factor: value * factor, parameter.value, factor)
+
+    def collect_gradients(self) -> None:
+        tape = self.tape
+        for derived, parameter, factor in self._scaled:
+            tape.set(parameter.gradient, lambda by, factor: by * factor, derived.gradient, factor)
+        if self.has_potential:
+            by, bend = self.quadratic.gradient, self._own["quadratic.weight"]
+            tape.set(bend.gradient, _symmetric, by, by.T, self._slope, self.gain.T, 0)
+
+
+def _symmetric(entry: Any, mirrored: Any, left: Any, right: Any, base: Any) -> Any:
+    return base + (entry + mirrored) * left * right
+
+
+class _Convex(Network):
+    activation = staticmethod(celu)
+
+    def __init__(self, tape: Tape, weights: Weights) -> None:
+        super().__init__(tape, weights)
+        own, gain, dim = self._own, self.gain, self.dim
+        self._signed = [each for name, each in own.items() if name.startswith("mixes.")]
+        *mixes, self.head = (self._positive(each) for each in self._signed)
+        parts = "affine.bias", "affine.weight", "factors.0.weight"
+        self.layers = []
+        for k, mix in enumerate([None, *mixes]):
+            bias, direct, squared = (own[f"quadratics.{k}.{part}"] for part in parts)
+            self.layers.append(Layer(bias, mix, direct, squared))
+        self.quadratic, self.linear = self._derived(dim, dim), self._derived(dim, 1)
+        self.constant, self._stretch = self._derived(1, 1), self._derived(dim, dim)
+        identity, stretch = np.eye(dim, dtype=np.float32), self._stretch.value
+        tape.set(self.linear.value, lambda shift, gain: shift * gain, own["shift"].value, gain)
+        tape.set(stretch, _rescaled, own["root"].value, gain, gain.T, dim**-0.5, identity)
+        tape.set(self.quadratic.value, lambda a, b: a * b, identity, weights.convexity or 0)
+        tape.product(self.quadratic.value, stretch, stretch.T, add=True)
+
+    def _positive(self, signed: Weight) -> Weight:
+        value = np.zeros_like(signed.value)
+        self.tape.set(value, lambda weight: abs(weight), signed.value)
+        return Weight(value, signed.gradient)
+
+    def collect_gradients(self) -> None:
+        tape, own, gain, by = self.tape, self._own, self.gain, self.quadratic.gradient
+        for value, gradient in self._signed:
+            tape.set(gradient, lambda w, g: (w > 0).where(g, (w < 0).where(-g, 0)), value, gradient)
+        tape.set(own["shift"].gradient, lambda by, gain: by * gain, self.linear.gradient, gain)
+        for side in (by, by.T):
+            tape.product(self._stretch.gradient, side, self._stretch.value, add=True)
+        scaling = gain, gain.T, self.dim**-0.5, 0
+        tape.set(own["root"].gradient, _rescaled, self._stretch.gradient, *scaling)
+
+
+def _rescaled(entry: Any, left: Any, right: Any, factor: Any, base: Any) -> Any:
+    return base + entry * left * right * factor

@@ -1,245 +1,190 @@
-"""One form for `mlp` and `icnn`, and its passes.
+"""Record a network's passes over some points: forward, back, and to its weights' gradients."""
 
-With inputs u, layer l is h[l] = activation(mixes[l] h[l - 1] + biases[l] + direct[l] u +
-(squared[l] u)^2). A potential is head h[-1] + x.(quadratic x) / 2 + linear.x.
-"""
-
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from otmap.toolkit import inner_kernel, product
-from otmap_plugins.fused.arithmetic import F, celu, gelu, sine_and_cosine
+from otmap_plugins.fused.activations import Activation, sine_and_cosine
+from otmap_plugins.fused.network import Network
 
 
-class Weights(NamedTuple):
-    """Also the shape of their gradients. A perceptron has one `direct` layer and no `squared`."""
+class Pass:
+    """Room for a fixed number of points, which any number of passes may use in turn.
 
-    mixes: np.ndarray
-    biases: np.ndarray
-    direct: np.ndarray
-    squared: np.ndarray
-    head: np.ndarray
-    quadratic: np.ndarray
-    linear: np.ndarray
-    #: The head's bias. A potential's is left out of its values.
-    constant: np.ndarray
-    #: The inputs are gain * x, the condition, and the sines and cosines of those frequencies.
-    gain: np.ndarray
-    frequencies: np.ndarray
-
-
-class Trace(NamedTuple):
-    """What a pass over some points leaves, with a row a point."""
-
-    inputs: np.ndarray
-    #: By layer: h, the activation's slope, and `squared` u.
-    hidden: np.ndarray
-    slopes: np.ndarray
-    roots: np.ndarray
-    #: The activation's curvature. `backward` multiplies it by the output's derivative in h.
-    curvatures: np.ndarray
-    #: The output's derivative in each layer before its activation, and in the inputs.
-    deltas: np.ndarray
-    pulls: np.ndarray
-    spare: np.ndarray
-
-
-@inner_kernel
-def forward(w: Weights, t: Trace, x: np.ndarray, condition: np.ndarray) -> None:
-    n, dim, waves = len(x), x.shape[1], w.frequencies.shape[1]
-    plain = dim + condition.shape[1]
-    for i in range(n):
-        for d in range(dim):
-            t.inputs[i, d] = x[i, d] * w.gain[d]
-        for d in range(condition.shape[1]):
-            t.inputs[i, dim + d] = condition[i, d]
-        sines, cosines = t.inputs[i, plain:], t.inputs[i, plain + waves :]
-        for k in range(waves):
-            sines[k] = 0
-        for d in range(dim if waves else 0):
-            for k in range(waves):
-                sines[k] += x[i, d] * w.gain[d] * w.frequencies[d, k]
-        for k in range(waves):
-            sines[k], cosines[k] = sine_and_cosine(sines[k])
-    for layer in range(len(w.biases)):
-        z, root = t.hidden[layer], t.roots[layer]
-        for i in range(n):
-            for j in range(z.shape[1]):
-                z[i, j] = w.biases[layer, j]
-        if len(w.squared):
-            product(root, 0, t.inputs, False, w.squared[layer], True)
-            _add_products(z, root, root, F(1))
-        if layer < len(w.direct):
-            product(z, 1, t.inputs, False, w.direct[layer], True)
-        if layer:
-            product(z, 1, t.hidden[layer - 1], False, w.mixes[layer - 1], True)
-        if len(w.squared):
-            celu(z, t.slopes[layer], t.curvatures[layer])
-        else:
-            gelu(z, t.slopes[layer], t.curvatures[layer])
-
-
-@inner_kernel
-def backward(w: Weights, t: Trace, outer: np.ndarray, inputs: int) -> None:
-    """The derivatives of the sum of `outer` times the head's output; with `inputs`, theirs too."""
-    top = len(w.biases) - 1
-    product(t.deltas[top], 0, outer, False, w.head, False)
-    kept = F(0)
-    for layer in range(top, -1, -1):
-        delta, slope, curvature = t.deltas[layer], t.slopes[layer], t.curvatures[layer]
-        for i in range(len(delta)):
-            for j in range(delta.shape[1]):
-                curvature[i, j] *= delta[i, j]
-                delta[i, j] *= slope[i, j]
-        if layer:
-            product(t.deltas[layer - 1], 0, delta, False, w.mixes[layer - 1], False)
-        if inputs and layer < len(w.direct):
-            product(t.pulls, kept, delta, False, w.direct[layer], False)
-            kept = F(1)
-        if inputs and len(w.squared):
-            _set_products(t.spare, delta, t.roots[layer], F(2))
-            product(t.pulls, 1, t.spare, False, w.squared[layer], False)
-
-
-@inner_kernel
-def potential(
-    w: Weights,
-    t: Trace,
-    x: np.ndarray,
-    condition: np.ndarray,
-    ones: np.ndarray,
-    values: np.ndarray,
-    images: np.ndarray,
-) -> None:
-    """Write the potential's values and gradients."""
-    forward(w, t, x, condition)
-    backward(w, t, ones, x.shape[1])
-    product(images, 0, x, False, w.quadratic, False)
-    dim, waves, last = x.shape[1], w.frequencies.shape[1], t.hidden[len(w.biases) - 1]
-    plain = dim + condition.shape[1]
-    for i in range(len(x)):
-        total = F(0)
-        for j in range(last.shape[1]):
-            total += last[i, j] * w.head[0, j]
-        for d in range(dim):
-            total += x[i, d] * (F(0.5) * images[i, d] + w.linear[d])
-            images[i, d] += w.linear[d] + t.pulls[i, d] * w.gain[d]
-        values[i] = total
-        sines, cosines = t.inputs[i, plain:], t.inputs[i, plain + waves :]
-        by_sine, by_cosine = t.pulls[i, plain:], t.pulls[i, plain + waves :]
-        for d in range(dim if waves else 0):
-            total = F(0)
-            for k in range(waves):
-                total += w.frequencies[d, k] * (by_sine[k] * cosines[k] - by_cosine[k] * sines[k])
-            images[i, d] += total * w.gain[d]
-
-
-@inner_kernel
-def displaced(
-    w: Weights, t: Trace, x: np.ndarray, condition: np.ndarray, images: np.ndarray
-) -> None:
-    """Write the images under a network in displacement form."""
-    forward(w, t, x, condition)
-    for i in range(len(x)):
-        for d in range(x.shape[1]):
-            images[i, d] = x[i, d] + w.constant[d]
-    product(images, 1, t.hidden[len(w.biases) - 1], False, w.head, True)
-
-
-@inner_kernel
-def add_plain_gradients(
-    sums: Weights, x: np.ndarray, shares: np.ndarray, directions: np.ndarray, spare: np.ndarray
-) -> None:
-    """Those of a potential's quadratic and linear terms. `directions` may have no rows."""
-    for i in range(len(x)):
-        for d in range(x.shape[1]):
-            along = directions[i, d] if len(directions) else F(0)
-            sums.linear[d] += shares[i] * x[i, d] + along
-            spare[i, d] = F(0.5) * shares[i] * x[i, d] + along
-    product(sums.quadratic, 1, spare, True, x, False)
-
-
-@inner_kernel
-def add_gradients(
-    w: Weights, t: Trace, sums: Weights, outer: np.ndarray, shares: np.ndarray, more: np.ndarray
-) -> None:
-    """Add what is owed to the head's `outer`, and to `shares` times the deltas plus `more`."""
-    product(sums.head, 1, outer, True, t.hidden[len(w.biases) - 1], False)
-    for layer in range(len(w.biases)):
-        delta, bias = t.deltas[layer], sums.biases[layer]
-        for i in range(len(delta)):
-            for j in range(delta.shape[1]):
-                delta[i, j] *= shares[i]
-            for j in range(delta.shape[1] if len(more) else 0):
-                delta[i, j] += more[layer, i, j]
-            for j in range(delta.shape[1]):
-                bias[j] += delta[i, j]
-        if layer:
-            product(sums.mixes[layer - 1], 1, delta, True, t.hidden[layer - 1], False)
-        if layer < len(w.direct):
-            product(sums.direct[layer], 1, delta, True, t.inputs, False)
-        if len(w.squared):
-            _set_products(t.spare, delta, t.roots[layer], F(2))
-            product(sums.squared[layer], 1, t.spare, True, t.inputs, False)
-
-
-@inner_kernel
-def add_slope_gradients(
-    w: Weights, t: Trace, directions: np.ndarray, along: Trace, sums: Weights
-) -> None:
-    """For the potential's derivative in `directions`, add the part that `deltas` give at once.
-
-    The rest goes through the activations, and is left in `along.deltas`.
+    `second_order` keeps what the gradient of a loss on the potential's slope needs.
     """
-    top, (dim, waves) = len(w.biases) - 1, w.frequencies.shape
-    plain = t.inputs.shape[1] - 2 * waves
-    for i in range(len(directions)):
-        for d in range(plain):
-            along.inputs[i, d] = directions[i, d] * w.gain[d] if d < dim else 0
-        for k in range(plain, plain + waves):
-            turn = F(0)
-            for d in range(dim):
-                turn += along.inputs[i, d] * w.frequencies[d, k - plain]
-            along.inputs[i, k] = turn * t.inputs[i, k + waves]
-            along.inputs[i, k + waves] = -turn * t.inputs[i, k]
-    for layer in range(top + 1):
-        change, delta, root = along.hidden[layer], t.deltas[layer], along.roots[layer]
-        if layer:
-            product(change, 0, along.hidden[layer - 1], False, w.mixes[layer - 1], True)
-            product(sums.mixes[layer - 1], 1, delta, True, along.hidden[layer - 1], False)
-        if layer < len(w.direct):
-            product(change, min(layer, 1), along.inputs, False, w.direct[layer], True)
-            product(sums.direct[layer], 1, delta, True, along.inputs, False)
-        if len(w.squared):
-            product(root, 0, along.inputs, False, w.squared[layer], True)
-            _add_products(change, root, t.roots[layer], F(2))
-            _set_products(t.spare, delta, root, F(2))
-            product(sums.squared[layer], 1, t.spare, True, t.inputs, False)
-            _set_products(t.spare, delta, t.roots[layer], F(2))
-            product(sums.squared[layer], 1, t.spare, True, along.inputs, False)
-        bent, slope, curvature = along.deltas[layer], t.slopes[layer], t.curvatures[layer]
-        for i in range(len(change)):
-            for j in range(change.shape[1]):
-                bent[i, j] = curvature[i, j] * change[i, j]
-                change[i, j] *= slope[i, j]
-    for i in range(len(directions)):
-        for j in range(sums.head.shape[1]):
-            sums.head[0, j] += along.hidden[top, i, j]
-    for layer in range(top, 0, -1):
-        product(t.spare, 0, along.deltas[layer], False, w.mixes[layer - 1], False)
-        _add_products(along.deltas[layer - 1], t.spare, t.slopes[layer - 1], F(1))
+
+    def __init__(self, network: Network, points: int, second_order: bool = False) -> None:
+        self.network, self.tape, self.points = network, network.tape, points
+        dim, waves = network.frequencies.shape
+        self.inputs, self.pulls = self.rows(network.inputs), self.rows(network.inputs)
+        plain = network.inputs - 2 * waves
+        self._x, self._condition = slice(dim), slice(dim, plain)
+        self._sines, self._cosines = slice(plain, plain + waves), slice(plain + waves, None)
+        #: By layer: h, the activation's slope and curvature, and `squared` u.
+        self.hidden, self.slopes, self.roots = self._layered(), self._layered(), self._layered()
+        self.curvatures = self._layered() if second_order else []
+        #: By layer: the output's derivative in h, and before the activation.
+        self.deltas = self._layered()
+        self.reaches = self._layered() if second_order else self.deltas
+        self.spare, self._ones = self.rows(max(map(len, self.hidden))), np.ones((points, 1), "f4")
+
+    def rows(self, count: int) -> np.ndarray:
+        return self.tape.matrix(count, self.points)
+
+    def _layered(self) -> list[np.ndarray]:
+        return [self.rows(len(layer.bias.value)) for layer in self.network.layers]
+
+    def forward(self, x: np.ndarray, condition: np.ndarray) -> None:
+        tape, network, inputs = self.tape, self.network, self.inputs
+        tape.set(inputs[self._x], lambda x, gain: x * gain, x, network.gain)
+        tape.set(inputs[self._condition], lambda condition: condition, condition)
+        if len(sines := inputs[self._sines]):
+            tape.product(sines, network.frequencies.T, inputs[self._x])
+            tape.set((sines, inputs[self._cosines]), sine_and_cosine, sines)
+        for k, layer in enumerate(network.layers):
+            self._linear_parts(k, inputs, self.hidden, self.roots)
+            roots = [self.roots[k]] if layer.squared else []
+            outputs = [self.hidden[k], self.slopes[k], *self.curvatures[k : k + 1]]
+            activate = _activation(network.activation, bool(roots))
+            tape.set(outputs, activate, self.hidden[k], layer.bias.value, *roots)
+
+    def _linear_parts(
+        self, k: int, inputs: np.ndarray, hidden: list[np.ndarray], roots: list[np.ndarray]
+    ) -> None:
+        layer = self.network.layers[k]
+        if layer.mix:
+            self.tape.product(hidden[k], layer.mix.value, hidden[k - 1])
+        if layer.direct:
+            self.tape.product(hidden[k], layer.direct.value, inputs, add=bool(layer.mix))
+        if layer.squared:
+            self.tape.product(roots[k], layer.squared.value, inputs)
+
+    def backward(self, top: np.ndarray) -> None:
+        """From `top`, the output's derivative in the last layer's h."""
+        tape, reach = self.tape, top
+        for k, layer in reversed(list(enumerate(self.network.layers))):
+            tape.set(self.deltas[k], lambda reach, slope: reach * slope, reach, self.slopes[k])
+            if layer.mix:
+                tape.product(reach := self.reaches[k - 1], layer.mix.value.T, self.deltas[k])
+
+    def displace(self, x: np.ndarray, condition: np.ndarray, images: np.ndarray) -> None:
+        """The `images` under a network in displacement form."""
+        self.forward(x, condition)
+        self.tape.set(images, lambda x, shift: x + shift, x, self.network.constant.value)
+        self.tape.product(images, self.network.head.value, self.hidden[-1], add=True)
+
+    def potential(
+        self,
+        x: np.ndarray,
+        condition: np.ndarray,
+        images: np.ndarray,
+        values: np.ndarray | None = None,
+    ) -> None:
+        """The potential's gradients `images`, and its `values` without the constant."""
+        tape, network, pulls = self.tape, self.network, self.pulls
+        self.forward(x, condition)
+        self.backward(network.head.value.T)
+        for k, layer in enumerate(network.layers):
+            if layer.direct:
+                tape.product(pulls, layer.direct.value.T, self.deltas[k], add=bool(k))
+            if layer.squared:
+                doubled = self._doubled(self.deltas[k], self.roots[k])
+                tape.product(pulls, layer.squared.value.T, doubled, add=True)
+        if len(by_sines := pulls[self._sines]):
+            waves = self.inputs[self._sines], pulls[self._cosines], self.inputs[self._cosines]
+            tape.set(by_sines, lambda by_s, s, by_c, c: by_s * c - by_c * s, by_sines, *waves)
+            tape.product(pulls[self._x], network.frequencies, by_sines, add=True)
+        tape.product(images, network.quadratic.value, x)
+        linear = network.linear.value
+        if values is not None:
+            tape.sum(values, lambda x, bent, linear: x * (0.5 * bent + linear), x, images, linear)
+            tape.product(values, network.head.value, self.hidden[-1], add=True)
+        terms = images, linear, pulls[self._x], network.gain
+        tape.set(images, lambda bent, linear, pull, gain: bent + linear + pull * gain, *terms)
+
+    def _doubled(self, delta: np.ndarray, root: np.ndarray) -> np.ndarray:
+        spare = self.spare[: len(delta)]
+        self.tape.set(spare, lambda delta, root: 2 * delta * root, delta, root)
+        return spare
+
+    def add_displacement_gradients(self, by_images: np.ndarray) -> None:
+        """After `displace`: those of a loss with the derivative `by_images`."""
+        tape, network = self.tape, self.network
+        tape.product(self.reaches[-1], network.head.value.T, by_images)
+        self.backward(self.reaches[-1])
+        tape.product(network.head.gradient, by_images, self.hidden[-1].T, add=True)
+        tape.product(network.constant.gradient, by_images, self._ones, add=True)
+        self._add_layer_gradients()
+
+    def add_potential_gradients(
+        self, x: np.ndarray, by_values: np.ndarray, by_images: np.ndarray | None = None
+    ) -> None:
+        """After `potential`: those of a loss with these derivatives. They spoil the pass."""
+        tape, network, moves = self.tape, self.network, self.rows(len(x))
+        more: Any = [0] * len(self.deltas) if by_images is None else self._along(by_images)
+        for delta, own in zip(self.deltas, more, strict=True):
+            tape.set(delta, lambda delta, share, more: delta * share + more, delta, by_values, own)
+        self._add_layer_gradients()
+        tape.product(network.head.gradient, by_values, self.hidden[-1].T, add=True)
+        for factor, weight, inputs in (
+            (0.5, network.quadratic, x.T),
+            (1, network.linear, self._ones),
+        ):
+            terms = x, by_values, factor, 0 if by_images is None else by_images
+            tape.set(moves, lambda x, share, factor, along: factor * share * x + along, *terms)
+            tape.product(weight.gradient, moves, inputs, add=True)
+
+    def _add_layer_gradients(self) -> None:
+        for k, layer in enumerate(self.network.layers):
+            self.tape.product(layer.bias.gradient, self.deltas[k], self._ones, add=True)
+            self._add_outer_products(k, self.inputs, self.hidden)
+
+    def _add_outer_products(self, k: int, inputs: np.ndarray, hidden: list[np.ndarray]) -> None:
+        tape, layer, delta = self.tape, self.network.layers[k], self.deltas[k]
+        if layer.mix:
+            tape.product(layer.mix.gradient, delta, hidden[k - 1].T, add=True)
+        if layer.direct:
+            tape.product(layer.direct.gradient, delta, inputs.T, add=True)
+        if layer.squared:
+            doubled = self._doubled(delta, self.roots[k])
+            tape.product(layer.squared.gradient, doubled, inputs.T, add=True)
+
+    def _along(self, directions: np.ndarray) -> list[np.ndarray]:
+        """For the potential's slope in `directions`, add the gradients that `deltas` give at once.
+
+        The rest goes through the activations, and is returned as further deltas.
+        """
+        tape, network, inputs = self.tape, self.network, self.rows(len(self.inputs))
+        changes, roots, bends = self._layered(), self._layered(), self.curvatures
+        tape.set(inputs[self._x], lambda x, gain: x * gain, directions, network.gain)
+        if len(turns := inputs[self._sines]):
+            tape.product(turns, network.frequencies.T, inputs[self._x])
+            waves = self.inputs[self._sines], self.inputs[self._cosines]
+            tape.set((turns, inputs[self._cosines]), lambda t, s, c: (t * c, -t * s), turns, *waves)
+        reaches = [*self.reaches[:-1], network.head.value.T]
+        for k, (layer, change) in enumerate(zip(network.layers, changes, strict=True)):
+            self._linear_parts(k, inputs, changes, roots)
+            self._add_outer_products(k, inputs, changes)
+            if layer.squared:
+                tape.set(change, lambda z, a, b: z + 2 * a * b, change, roots[k], self.roots[k])
+                doubled = self._doubled(self.deltas[k], roots[k])
+                tape.product(layer.squared.gradient, doubled, self.inputs.T, add=True)
+            terms = change, self.slopes[k], bends[k], reaches[k]
+            tape.set((change, bends[k]), lambda z, s, c, reach: (z * s, z * c * reach), *terms)
+        tape.product(network.head.gradient, self._ones.T, changes[-1].T, add=True)
+        for k, layer in reversed(list(enumerate(network.layers))):
+            if layer.mix:
+                back, before = self.spare[: len(bends[k - 1])], bends[k - 1]
+                tape.product(back, layer.mix.value.T, bends[k])
+                tape.set(
+                    before, lambda own, back, s: own + back * s, before, back, self.slopes[k - 1]
+                )
+        return bends
 
 
-@inner_kernel
-def _set_products(out: np.ndarray, a: np.ndarray, b: np.ndarray, factor: F) -> None:
-    for i in range(len(out)):
-        for j in range(out.shape[1]):
-            out[i, j] = factor * a[i, j] * b[i, j]
-
-
-@inner_kernel
-def _add_products(out: np.ndarray, a: np.ndarray, b: np.ndarray, factor: F) -> None:
-    for i in range(len(out)):
-        for j in range(out.shape[1]):
-            out[i, j] += factor * a[i, j] * b[i, j]
+def _activation(function: Activation, with_root: bool) -> Callable[..., Any]:
+    if with_root:
+        return lambda z, bias, root: function(root * root + z + bias)
+    return lambda z, bias: function(z + bias)

@@ -1,230 +1,167 @@
 """The gradients of `SemiDual.loss`, written out. A test holds them to autograd's.
 
-They are one kernel, because a thread that has to wait for the GIL can lose as long as a pass takes.
+They are one tape, because a thread that has to wait for the GIL can lose as long as a pass takes.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from otmap._runtime.kernels.waiting import TURN, await_turn, yield_turn
-from otmap.toolkit import inner_kernel, loose_kernel, product
-from otmap_plugins.fused.arithmetic import F
-from otmap_plugins.fused.network import Fused, trace_for
-from otmap_plugins.fused.packing import Packing, pack, unpack
-from otmap_plugins.fused.passes import (
-    Trace,
-    Weights,
-    add_gradients,
-    add_plain_gradients,
-    add_slope_gradients,
-    backward,
-    displaced,
-    potential,
-)
-from otmap_plugins.fused.searches import climb
+from otmap.toolkit import Tape
+from otmap_plugins.fused.network import Network, Weights
+from otmap_plugins.fused.passes import Pass
+from otmap_plugins.fused.reuse import borrowed
+from otmap_plugins.fused.searches import BLOCK, Ascent
+
+
+class Search(NamedTuple):
+    steps: int
+    #: The source points among which each target's best is found.
+    anchors: int
+    #: The targets that are also searched from those.
+    twice: int
+    shortfall_weight: float
 
 
 def semidual_gradients(
-    network: Fused,
-    guesser: Fused,
+    network: Weights,
+    guesser: Weights,
     x: np.ndarray,
     y: np.ndarray,
     condition: np.ndarray,
     box: np.ndarray,
     blur: float,
-    refine: int,
-    anchors: int,
-    twice: int,
-    shortfall_weight: float,
+    search: Search,
 ) -> tuple[float, np.ndarray]:
-    """The first `twice` targets are also searched from their anchors."""
-    (n, dim), f, g = y.shape, network.weights, guesser.weights
-    slots = {"source": n, "peak": n, "along": n, "restarts": twice}
-    traces = tuple(trace_for(f, rows, slot) for slot, rows in slots.items())
-    lines, gradient = np.empty((6, n), F), np.empty(network.size + guesser.size, F)
-    loss = _loss(
-        *(network.packing, f, network.sums, traces, gradient[: network.size]),
-        *(guesser.packing, g, guesser.sums, trace_for(g, n, "guess"), gradient[network.size :]),
-        *(x, y, condition, box, F(blur), refine, F(shortfall_weight)),
-        *(np.empty((13, n, dim), F), np.empty((4, twice, dim), F), lines, lines.reshape(6, n, 1)),
-        *(np.empty((n, min(n, anchors)), F), np.empty(n, np.int64), TURN),
-    )
-    return loss, gradient
+    """The loss, and its gradient in both networks' parameters. Here points are rows."""
+    key = _Loss, network.kind, guesser.kind, condition.shape, search
+    with borrowed(key, lambda: _Loss(network, guesser, *condition.shape, search)) as loss:
+        loss.f.load(network)
+        loss.g.load(guesser)
+        loss.given[0][:, 2:], loss.given[1][:, 2:], loss.condition[...] = x.T, y.T, condition.T
+        loss.box[...], loss.blur[0, 0] = box.T, blur
+        loss.tape.play()
+        return loss.value.item(), np.concatenate([loss.f.gradient, loss.g.gradient])
 
 
-@loose_kernel
-def _loss(
-    packing: Packing,
-    f: Weights,
-    sums: Weights,
-    traces: tuple[Trace, Trace, Trace, Trace],
-    gradient: np.ndarray,
-    guess_packing: Packing,
-    g: Weights,
-    guess_sums: Weights,
-    guessed: Trace,
-    guess_gradient: np.ndarray,
-    given_x: np.ndarray,
-    given_y: np.ndarray,
-    condition: np.ndarray,
-    box: np.ndarray,
-    blur: F,
-    refine: int,
-    weight: F,
-    room: np.ndarray,
-    restart_room: np.ndarray,
-    lines: np.ndarray,
-    columns: np.ndarray,
-    scores: np.ndarray,
-    best: np.ndarray,
-    turn: np.ndarray,
-) -> float:
-    """From `room` on, the arguments are scratch space. `columns` are `lines` stood on end."""
-    sourced, peaked, along, restarts = traces
-    peak, x, y, guess, image, anchor = room[0], room[4], room[5], room[6], room[7], room[8]
-    reached, slopes, pulls, spare = room[9], room[10], room[11], room[12]
-    at_source, at_peak, ones, twice = lines[2], lines[3], columns[4], restart_room.shape[1]
-    yield_turn(turn)
-    pack(packing, f)
-    pack(guess_packing, g)
-    for i in range(len(x)):
-        lines[4, i] = 1
-    _blur(given_x, blur, x)
-    _blur(given_y, blur, y)
-    displaced(g, guessed, y, condition, guess)
-    potential(f, sourced, x, condition, ones, at_source, image)
-    _best_sources(x[: scores.shape[1]], y, at_source, scores, best, anchor)
-    climb(f, peaked, y, guess, condition, box, refine, ones, at_peak, room[:4])
-    if twice:
-        own, given, few, values = y[:twice], condition[:twice], ones[:twice], lines[5, :twice]
-        climb(f, restarts, own, anchor[:twice], given, box, refine, few, values, restart_room)
-        potential(f, restarts, peak[:twice], given, few, at_peak[:twice], spare[:twice])
-        potential(f, restarts, restart_room[0], given, few, values, spare[:twice])
-        _keep_higher(own, peak, at_peak, restart_room[0], values)
-    potential(f, peaked, peak, condition, ones, at_peak, reached)
-    loss = _dual_value(
-        y, guess, peak, reached, anchor, at_source, at_peak, best, weight, lines, slopes, pulls
-    )
-    add_slope_gradients(f, peaked, slopes, along, sums)
-    add_gradients(f, peaked, sums, columns[0], lines[0], along.deltas)
-    add_plain_gradients(sums, peak, lines[0], slopes, spare)
-    add_gradients(f, sourced, sums, columns[1], lines[1], along.deltas[:0])
-    add_plain_gradients(sums, x, lines[1], slopes[:0], spare)
-    for second in range(2):  # the guesses of the peaks, then those of the images' sources
-        if second:
-            displaced(g, guessed, image, condition, guess)
-            loss += _mean_square(guess, x, pulls)
-        backward(g, guessed, pulls, np.int64(0))
-        add_gradients(g, guessed, guess_sums, pulls, lines[4], guessed.deltas[:0])
-        for i in range(len(pulls)):
-            for d in range(pulls.shape[1]):
-                guess_sums.constant[d] += pulls[i, d]
-    unpack(packing, sums, gradient)
-    unpack(guess_packing, guess_sums, guess_gradient)
-    await_turn(turn)
-    return loss
+class _Loss:
+    def __init__(
+        self, network: Weights, guesser: Weights, points: int, condition_dim: int, search: Search
+    ) -> None:
+        self.tape = tape = Tape(takes_turns=True)
+        self.f, self.g = f, g = Network.of(tape, network), Network.of(tape, guesser)
+        sourced, peaked, guessed = Pass(f, points), Pass(f, points, True), Pass(g, points)
+        rows, self._each = sourced.rows, np.full((points, 1), 1 / points, np.float32)
+        self.given = [tape.matrix(f.dim, points + 2) for _ in range(2)]
+        self.condition = condition = rows(condition_dim)
+        self.box, self.blur, self.value = (tape.matrix(*s) for s in ((f.dim, 2), (1, 1), (1, 1)))
+        x, y = (self._blurred(side) for side in self.given)
+        guess, image, peak, reached, pulls = (rows(f.dim) for _ in range(5))
+        at_source, at_peak, left, product, wrong, total = (rows(1) for _ in range(6))
+
+        guessed.displace(y, condition, guess)
+        sourced.potential(x, condition, image, at_source)
+        count = min(points, search.anchors)
+        anchor, anchored, chosen = self._anchors(x[:, :count], at_source[:, :count], y)
+        tape.set(peak, lambda guess: guess, guess)
+        self._climb(peak, y, search.steps)
+        if search.twice:
+            self._restart(*(each[:, : search.twice] for each in (peak, anchor, y)), search.steps)
+        peaked.potential(peak, condition, reached, at_peak)
+
+        # The loss, and its derivatives in f at the peaks and sources, in f's slope, and in `guess`.
+        trapped, by_peak, by_slope, by_source, lost = (rows(1) for _ in range(5))
+        tape.sum((left, product), lambda r, y, x: ((r - y) * (r - y), x * y), reached, y, peak)
+        terms = at_source, product, at_peak, left, anchored, f.dim, search.shortfall_weight
+        tape.set((total, trapped, by_peak, by_slope), _dual_value, *terms, 1 / points)
+        tape.set(reached, lambda r, y, factor: (r - y) * factor, reached, y, by_slope)
+        tape.product(lost[:, :count], trapped, chosen.T)
+        tape.set(by_source, lambda lost, each: each - lost * each, lost, 1 / points)
+        tape.set(anchor, lambda t, anchor, peak: (t > 0).where(anchor, peak), trapped, anchor, peak)
+        f.clear_gradients()
+        g.clear_gradients()
+        peaked.add_potential_gradients(peak, by_peak, reached)
+        sourced.add_potential_gradients(x, by_source)
+        for goal in (anchor, x):  # the guesses of the peaks, then of the images' sources
+            if goal is x:
+                guessed.displace(image, condition, guess)
+            tape.sum(wrong, lambda guess, goal: (guess - goal) * (guess - goal), guess, goal)
+            tape.set(total, lambda total, wrong: total + wrong, total, wrong)
+            tape.set(
+                pulls, lambda guess, goal, each: 2 * each * (guess - goal), guess, goal, 1 / points
+            )
+            guessed.add_displacement_gradients(pulls)
+        tape.product(self.value, total, self._each)
+        f.collect_gradients()
+        g.collect_gradients()
+
+    def _blurred(self, given: np.ndarray) -> np.ndarray:
+        """`given` has the points from its third column on."""
+        tape, points = self.tape, given[:, 2:]
+        mean, blurred = tape.matrix(len(given), 1), tape.matrix(*points.shape)
+        tape.set(given[:, :2], lambda last: last, points[:, -2:])
+        tape.product(mean, points, self._each)
+        tape.set(blurred, _blur, points, mean, given[:, 1:-1], given[:, :-2], self.blur)
+        return blurred
+
+    def _anchors(
+        self, x: np.ndarray, values: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each y: the point of `x` at which x.y - f(x) is highest, that height, and a 1 there."""
+        tape, (count, points) = self.tape, (x.shape[1], y.shape[1])
+        scores, anchor = tape.matrix(count, points), tape.matrix(*y.shape)
+        found = highest, best = tape.matrix(1, points), tape.matrix(1, points)
+        numbers = np.arange(count, dtype=np.float32)[:, None]
+        tape.product(scores, x.T, y)
+        tape.set(found, lambda least: (least, 0), -np.inf)
+        tape.set(found, _running_best, scores, values.T, numbers, highest, best)
+        tape.set(scores, lambda k, best: (abs(k - best) < 0.5).where(1, 0), numbers, best)
+        tape.product(anchor, x, scores)
+        return anchor, highest, scores
+
+    def _climb(self, x: np.ndarray, y: np.ndarray, steps: int) -> None:
+        ascents: dict[int, Ascent] = {}
+        for start in range(0, x.shape[1], BLOCK):
+            end = min(start + BLOCK, x.shape[1])
+            ascent = ascents[end - start] = ascents.get(end - start) or Ascent(self.f, end - start)
+            ascent.climb(*(each[:, start:end] for each in (x, y, self.condition)), self.box, steps)
+
+    def _restart(self, peak: np.ndarray, anchor: np.ndarray, y: np.ndarray, steps: int) -> None:
+        """Search from each `anchor` too, and keep the higher `peak`."""
+        tape, passes = self.tape, Pass(self.f, y.shape[1])
+        other, images = passes.rows(len(y)), passes.rows(len(y))
+        lead, *values = (passes.rows(1) for _ in range(3))
+        tape.set(other, lambda anchor: anchor, anchor)
+        self._climb(other, y, steps)
+        for points, own in zip((peak, other), values, strict=True):
+            passes.potential(points, self.condition[:, : y.shape[1]], images, own)
+        tape.sum(lead, lambda other, peak, y: (other - peak) * y, other, peak, y)
+        tape.set(
+            peak, lambda p, o, lead, a, b: (lead + a > b).where(o, p), peak, other, lead, *values
+        )
 
 
-@inner_kernel
-def _keep_higher(
-    y: np.ndarray,
-    peak: np.ndarray,
-    at_peak: np.ndarray,
-    restart: np.ndarray,
-    at_restart: np.ndarray,
-) -> None:
-    for i in range(len(y)):
-        lead = at_peak[i] - at_restart[i]
-        for d in range(y.shape[1]):
-            lead += (restart[i, d] - peak[i, d]) * y[i, d]
-        for d in range(y.shape[1] if lead > 0 else 0):
-            peak[i, d] = restart[i, d]
+def _blur(point: Any, mean: Any, before: Any, earlier: Any, blur: Any) -> Any:
+    return mean + (1 - blur * blur).sqrt() * (point - mean) + blur * 0.5**0.5 * (before - earlier)
 
 
-@inner_kernel
-def _blur(points: np.ndarray, blur: F, out: np.ndarray) -> None:
-    n, kept, noise = len(points), F(np.sqrt(1 - blur * blur)), blur * F(0.5**0.5)
-    for d in range(points.shape[1]):
-        total = F(0)
-        for i in range(n):
-            total += points[i, d]
-        rest = (F(1) - kept) * total / F(n)
-        for i in range(n):
-            other = points[i - 1, d] - points[max(i - 2, -n), d]
-            out[i, d] = kept * points[i, d] + rest + noise * other
+def _running_best(product: Any, value: Any, number: Any, highest: Any, best: Any) -> Any:
+    higher = product - value > highest
+    return higher.where(product - value, highest), higher.where(number, best)
 
 
-@inner_kernel
-def _best_sources(
-    x: np.ndarray,
-    y: np.ndarray,
-    values: np.ndarray,
-    scores: np.ndarray,
-    best: np.ndarray,
-    anchor: np.ndarray,
-) -> None:
-    """For each y, the row and the point of `x` at which x.y - f(x) is highest."""
-    product(scores, 0, y, False, x, True)
-    for i in range(len(y)):
-        top, highest = 0, scores[i, 0] - values[0]
-        for j in range(1, len(x)):
-            if scores[i, j] - values[j] > highest:
-                top, highest = j, scores[i, j] - values[j]
-        best[i] = top
-        for d in range(y.shape[1]):
-            anchor[i, d] = x[top, d]
-
-
-@inner_kernel
 def _dual_value(
-    y: np.ndarray,
-    guess: np.ndarray,
-    peak: np.ndarray,
-    reached: np.ndarray,
-    anchor: np.ndarray,
-    at_source: np.ndarray,
-    at_peak: np.ndarray,
-    best: np.ndarray,
-    weight: F,
-    shares: np.ndarray,
-    slopes: np.ndarray,
-    pulls: np.ndarray,
-) -> float:
-    """With the guesses' error. It writes its derivatives into the last three arguments.
-
-    They are those in f at the peaks and at the sources, in f's slope at the peaks, and in `guess`.
-    """
-    (n, dim), total = y.shape, 0.0
-    each = F(1) / F(n)
-    for i in range(n):
-        shares[1, i] = each
-    for i in range(n):
-        left, conjugate, anchored = F(0), -at_peak[i], -at_source[best[i]]
-        for d in range(dim):
-            slopes[i, d] = reached[i, d] - y[i, d]
-            left += slopes[i, d] * slopes[i, d] / F(dim)
-            conjugate += peak[i, d] * y[i, d]
-            anchored += anchor[i, d] * y[i, d]
-        conjugate += weight * F(dim) * F(np.log1p(left))
-        trapped = anchored > conjugate
-        share = F(0) if trapped else each
-        shares[0, i] = -share
-        shares[1, best[i]] -= each - share
-        total += at_source[i] + (anchored if trapped else conjugate)
-        for d in range(dim):
-            slopes[i, d] *= F(2) * share * weight / (F(1) + left)
-            wrong = guess[i, d] - (anchor[i, d] if trapped else peak[i, d])
-            pulls[i, d] = F(2) * each * wrong
-            total += wrong * wrong
-    return total / n
-
-
-@inner_kernel
-def _mean_square(points: np.ndarray, goals: np.ndarray, pulls: np.ndarray) -> float:
-    """It writes its derivative in `points`."""
-    total, factor = 0.0, F(2) / F(len(points))
-    for i in range(len(points)):
-        for d in range(points.shape[1]):
-            wrong = points[i, d] - goals[i, d]
-            pulls[i, d] = factor * wrong
-            total += wrong * wrong
-    return total / len(points)
+    at_source: Any,
+    product: Any,
+    at_peak: Any,
+    left: Any,
+    anchored: Any,
+    dim: Any,
+    weight: Any,
+    each: Any,
+) -> Any:
+    conjugate = product - at_peak + weight * dim * (growth := 1 + left / dim).log()
+    trapped = anchored > conjugate
+    share = trapped.where(0, each)
+    total = at_source + trapped.where(anchored, conjugate)
+    return total, trapped.where(1, 0), -share, 2 * share * weight / growth

@@ -1,6 +1,8 @@
 """The semi-dual problem, with an amortised conjugate (Amos, 2023)."""
 
 from collections.abc import Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from otmap import Batch, Learner, Objective, Pair, Recipe, Spec, Task
 from otmap.errors import require
 from otmap.toolkit import conjugate_point, imported
+from otmap_plugins.maps.fusing import as_arrays
 from otmap_plugins.objectives.dual import dual_recipe, potential_and_image
 from otmap_plugins.objectives.recipes import network_options
 from otmap_plugins.objectives.semidual_costs import loss_under_cost
@@ -104,17 +107,16 @@ class SemiDual(Objective):
             or not learner.task.cost.quadratic
         ):
             return None
-        kernels = imported("otmap_plugins.fused.network")
-        networks = [kernels.fused(each, batch.x) for each in (learner.map, learner.inverse)]
-        if None in networks or learner.ensure_inverse().has_potential:
+        if batch.x.dtype != torch.float32 or (networks := _fused(learner)) is None:
             return None
-        blur, (refine, twice) = self._blur(learner), self._search(learner, len(batch.y))
-        x, condition = kernels.as_arrays(batch.x, batch.condition)
-        y, box = kernels.as_arrays(batch.y, None)[0], learner.get_buffer("box").numpy()
-        with np.errstate(all="ignore"):  # the loop looks for a loss that is not finite
-            loss, gradient = imported("otmap_plugins.fused.semidual").semidual_gradients(
-                *networks, x, y, condition, box, blur, refine, _ANCHORS, twice, _SHORTFALL_WEIGHT
-            )
+        fused, (steps, twice) = (
+            imported("otmap_plugins.fused.semidual"),
+            self._search(learner, len(batch.y)),
+        )
+        (x, condition), y = as_arrays(batch.x, batch.condition), batch.y.numpy()
+        search = fused.Search(steps, _ANCHORS, twice, _SHORTFALL_WEIGHT)
+        box, blur = learner.get_buffer("box").numpy(), self._blur(learner)
+        loss, gradient = fused.semidual_gradients(*networks, x, y, condition, box, blur, search)
         return torch.from_numpy(np.array(loss, np.float32)), torch.from_numpy(gradient)
 
     def _search(self, learner: Learner, rows: int) -> tuple[int, int]:
@@ -158,8 +160,22 @@ class SemiDual(Objective):
         return first * _LAST_BLUR_SHARE**learner.progress
 
 
-#: The loss whose gradients the kernels know.
+#: The loss whose gradients the tape knows.
 _WRITTEN_OUT = SemiDual.loss
+
+
+_WEIGHTS: WeakKeyDictionary[Learner, tuple[int, Any]] = WeakKeyDictionary()
+
+
+def _fused(learner: Learner) -> list[Any] | None:
+    """Both networks' weights for a tape. An optimiser changes them in place, so the views last."""
+    address = next(learner.map.parameters()).data_ptr()
+    if (known := _WEIGHTS.get(learner)) is None or known[0] != address:
+        weights_of = imported("otmap_plugins.fused.network").weights_of
+        found = [weights_of(each) for each in (learner.map, learner.inverse)]
+        usable = None not in found and not learner.ensure_inverse().has_potential
+        known = _WEIGHTS[learner] = address, found if usable else None
+    return known[1]
 
 
 def _blurred(points: Tensor, blur: float) -> Tensor:
