@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from otmap._runtime.progress import ProgressBar as ProgressBar
     from otmap._runtime.randomness import generator as generator
     from otmap._runtime.tapes.lanes import Lanes as Lanes
-    from otmap._runtime.tapes.tape import Tape as Tape
     from otmap._runtime.tapes.routines import can_record as can_record
+    from otmap._runtime.tapes.tape import Tape as Tape
     from otmap._runtime.tapes.turns import TURN as TURN
     from otmap.evaluation.conjugate import conjugate_point as conjugate_point
     from otmap.evaluation.cost_transform import cost_transform as cost_transform

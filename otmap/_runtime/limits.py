@@ -3,7 +3,10 @@
 from otmap.errors import LimitError
 
 MAX_DIMENSIONS = 4096
-"""The most columns that a sample may have."""
+"""The most dimensions that a map is learnt in. Wider data needs principal components."""
+MAX_COLUMNS = 65_536
+#: Beyond this many values, the images of a sparse matrix are sparse too.
+MAX_DENSE_RESULT = 2**27
 MAX_CATEGORIES = 256
 MAX_PARAMETERS = 100_000_000
 MAX_MAP_FILE_BYTES = 2**31

@@ -52,6 +52,10 @@ class FitFlags:
     metrics: Annotated[
         list[str] | None, _flag(_FITTING, METRIC_HELP, "--metric", "--metrics", metavar="SPEC")
     ] = None
+    components: Annotated[
+        str,
+        _flag(_FITTING, "Correct in so many principal components; or auto, or none.", metavar="N"),
+    ] = "auto"
 
 
 @dataclass(frozen=True)

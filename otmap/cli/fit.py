@@ -13,6 +13,7 @@ from otmap.cli.table_options import ReadFlags, SelectFlags
 from otmap.cli.training_options import (
     INTERRUPTED,
     BalancerFlag,
+    ComponentsFlag,
     CostFlag,
     MetricFlags,
     TrainFlags,
@@ -66,6 +67,7 @@ def fit(
         bool, typer.Option(help="Look for clusters, and screen the candidates. Off is quicker.")
     ] = True,
     cost: CostFlag = None,
+    components: ComponentsFlag = "auto",
 ) -> None:
     """Learn the map from one sample to another, diagnose it, and save it."""
     checkpoint = output.with_name(output.name + ".checkpoint")
@@ -101,6 +103,7 @@ def fit(
         metrics=metrics or (),
         validate=validate,
         cost=cost,
+        components=components,  # type: ignore[arg-type]
         **training.arguments(),
     )
     info = transport.info

@@ -22,6 +22,10 @@ BalancerFlag = Annotated[
         help="What finds the shared mass; implies --unbalanced. Default: mixture.", metavar="SPEC"
     ),
 ]
+ComponentsFlag = Annotated[
+    str,
+    typer.Option(help="Learn in so many principal components; or auto, or none.", metavar="N"),
+]
 CostFlag = Annotated[
     str | None,
     typer.Option(help="What a move costs: see `otmap list cost`.", metavar="SPEC"),
@@ -98,12 +102,14 @@ def print_timing(seconds: float, timing: Mapping[str, float]) -> None:
 
 def print_bounds(transport: Any) -> None:
     """As `--bounds` would spell them, with the columns of one interval together."""
+    from otmap.io.tables.table import listed
+
     intervals: dict[str, list[str]] = {}
     for name, ends in transport.bounds.items():
         interval = ":".join("" if end is None else f"{end:g}" for end in ends)
         intervals.setdefault(interval, []).append(name if transport.columns else str(name + 1))
     if intervals:
-        parts = "; ".join(f"{', '.join(names)} = {ends}" for ends, names in intervals.items())
+        parts = "; ".join(f"{listed(names, 30)} = {ends}" for ends, names in intervals.items())
         say(f"Bounds: {parts} (--bounds overrides them).")
 
 

@@ -1,15 +1,17 @@
 """The rows that each batch is learnt on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from otmap._runtime.limits import MAX_CATEGORIES, check_limit
 from otmap.errors import DataError
 from otmap.io.output.atomic import cannot_write
 from otmap.samples.labels import spellings
+from otmap.samples.wide import WideSample
 
 #: Cells of a batch that are learnt on, and the most values that those may have.
 _ROWS, _VALUES = 20_000, 2_000_000
@@ -23,7 +25,8 @@ def rows_to_learn_on(dim: int) -> int:
 class Rows(NamedTuple):
     """Cells as the user gave them."""
 
-    points: np.ndarray
+    #: An array, or a sparse matrix.
+    points: Any
     labels: np.ndarray
     #: Text, with a column for each covariate.
     covariates: np.ndarray
@@ -58,11 +61,13 @@ class BatchStore:
                 f"{self.place(rows.origins[row])}. Give it a value, such as 'unknown'."
             )
         self.sizes[name], self.dim = size, rows.points.shape[1]
-        codes, labels = spellings(rows.labels, len(rows.points), "batch")
+        codes, labels = spellings(rows.labels, len(rows.origins), "batch")
         rows = rows._replace(labels=np.array(labels)[codes], covariates=rows.covariates.astype(str))
         self._held[name] = rows = rows.some(np.random.default_rng(0).permutation(len(codes)))
+        if self._folder is None:
+            return
         self._bytes += sum(each.nbytes for each in rows)
-        if self._folder is not None and self._bytes > _BYTES_IN_MEMORY:
+        if self._bytes > _BYTES_IN_MEMORY:
             self._held[name] = path = self._folder / f"batch-{len(self.sizes)}.npz"
             try:
                 np.savez(path, *rows)
@@ -77,7 +82,28 @@ class BatchStore:
         return iter(sorted(self.sizes))
 
     def __getitem__(self, name: str) -> Rows:
-        """In random order. Do not change them."""
+        """In random order, and dense. Do not change them."""
+        rows = self._stored(name)
+        return rows._replace(points=rows.points.toarray()) if sparse.issparse(rows.points) else rows
+
+    def first_points(self, name: str, count: int) -> np.ndarray:
+        return self.wide(name).rows(slice(count)).dense()
+
+    def wide(self, name: str) -> WideSample:
+        """The same points, sparse if that halves their size."""
+        points = self._stored(name).points
+        is_thin = not sparse.issparse(points) and 3 * np.count_nonzero(points) < points.size
+        return WideSample.of(sparse.csr_array(points) if is_thin else points)
+
+    def with_points(self, points: Mapping[str, np.ndarray]) -> "BatchStore":
+        """The same cells, in other coordinates."""
+        other = BatchStore(self.covariates, self.has_controls)
+        other.sizes, other.sources = self.sizes, self.sources
+        for name, own in points.items():
+            other._held[name], other.dim = self._stored(name)._replace(points=own), own.shape[1]
+        return other
+
+    def _stored(self, name: str) -> Rows:
         if isinstance(held := self._held[name], Rows):
             return held
         with np.load(held) as stored:

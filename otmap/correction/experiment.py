@@ -11,7 +11,7 @@ import torch
 from otmap.correction.batches import BatchStore, rows_to_learn_on
 from otmap.correction.runner import Runner
 from otmap.correction.screening import dead_columns, extreme_cells, usual_deviations
-from otmap.fitting.finishing import bounds_step
+from otmap.fitting.marginals import bounds_step
 from otmap.interfaces.corrector import Cells, Correction, CorrectionSettings, Experiment, FitRequest
 from otmap.interfaces.metric import Remedies
 from otmap.io.tables.table import listed

@@ -1,5 +1,6 @@
 """A table, an array, a sparse matrix or AnnData: its rows to learn on, and its corrected copy."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 import torch
 from scipy import sparse
 
-from otmap._runtime.limits import MAX_DIMENSIONS, check_limit
+from otmap._runtime.limits import MAX_COLUMNS, MAX_DENSE_RESULT, check_limit
 from otmap.correction.batches import BatchStore, Rows, rows_to_learn_on
 from otmap.correction.sheet import is_control
 from otmap.errors import DataError, did_you_mean, require
@@ -18,7 +19,9 @@ from otmap.io.columns.channels import bookkeeping
 from otmap.samples.frames import choose_columns, columns_by_position, is_named, select_columns
 from otmap.samples.labels import batch_spellings, spellings
 from otmap.samples.points import as_tensor, check_finite
+from otmap.samples.wide import checked_sparse
 from otmap.transport.batch_map import BatchMap
+from otmap.transport.sparse_rows import stacked
 
 ADDED_KEY = "otmap"
 _CHUNK_VALUES = 4_000_000
@@ -98,19 +101,16 @@ class Measurements:
 
     def __init__(self, values: Any, names: Sequence[str] | None) -> None:
         is_sparse = sparse.issparse(values)
-        self.values: Any = (
-            values.tocsr() if is_sparse else as_tensor(values, "data").detach().cpu().numpy()
-        )
+        self.values: Any = values if is_sparse else as_tensor(values, "data").detach().cpu().numpy()
         shape, self.names = self.values.shape, names
         require(len(shape) == 2, f"The data has shape {shape}. Give one point a row.")
         if names is not None and len(names) != shape[1]:
             raise DataError(f"The data has {shape[1]} columns, but {len(names)} are named.")
-        check_limit("Dimensions", shape[1], MAX_DIMENSIONS, _TOO_WIDE)
-        if not is_sparse:
+        check_limit("Dimensions", shape[1], MAX_COLUMNS, _TOO_WIDE)
+        if is_sparse:
+            self.values = checked_sparse(values, "data", names)
+        else:
             check_finite(torch.from_numpy(self.values), "data", names)
-        elif not (finite := np.isfinite(self.values.data)).all():
-            row = int((values.tocsr().indptr <= finite.argmin()).sum())
-            raise DataError(f"The data has NaN or infinity in row {row}. Remove or fill such rows.")
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         return as_tensor(self.values[rows], "data").numpy()
@@ -140,15 +140,27 @@ class Measurements:
             some = np.random.default_rng(seed).permutation(rows)[: rows_to_learn_on(dim)]
             text = np.column_stack([np.array(words)[own[some]] for own, words in about])
             origins = np.column_stack([0 * some, some + 1])
-            store.add(name, Rows(self[some], text[:, 0], text[:, 1:], origins), len(rows))
+            store.add(name, Rows(self.values[some], text[:, 0], text[:, 1:], origins), len(rows))
         return store, members
 
-    def corrected(self, maps: BatchMap, members: dict[str, np.ndarray]) -> np.ndarray:
+    @property
+    def stays_sparse(self) -> bool:
+        return sparse.issparse(self.values) and math.prod(self.values.shape) > MAX_DENSE_RESULT
+
+    def corrected(self, maps: BatchMap, members: dict[str, np.ndarray]) -> Any:
+        """An array, or a CSR matrix if that would be too large."""
         count, dim = self.values.shape
+        parts = [
+            (name, part)
+            for name, rows in members.items()
+            for part in np.array_split(rows, 1 + len(rows) * dim // _CHUNK_VALUES)
+        ]
+        if self.stays_sparse:
+            moved = stacked((maps(self[part], name) for name, part in parts), count)
+            return moved[np.argsort(np.concatenate([part for _, part in parts]))]
         result = np.empty((count, dim), np.float32 if self.values.dtype == np.float32 else float)
-        for name, rows in members.items():
-            for part in np.array_split(rows, 1 + len(rows) * dim // _CHUNK_VALUES):
-                result[part] = maps(self[part], name)
+        for name, part in parts:
+            result[part] = maps(self[part], name)
         return result
 
 
@@ -167,7 +179,7 @@ class Annotated:
             raise DataError(f"The AnnData has no '{key}'. {did_you_mean(key, map(str, group))}")
         matrix, self._basis = data.X if key is None else group[key], basis
         require(matrix is not None, "The AnnData has no X. Give layer or basis.")
-        check_limit("Columns", matrix.shape[1], 2 * MAX_DIMENSIONS, _TOO_WIDE)
+        check_limit("Columns", matrix.shape[1], 2 * MAX_COLUMNS, _TOO_WIDE)
         self._frame = matrix if isinstance(matrix, pd.DataFrame) else None
         matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
         self._matrix: Any = matrix.tocsr() if sparse.issparse(matrix) else matrix
@@ -192,11 +204,15 @@ class Annotated:
             self._matrix if self._is_whole else self._matrix[:, self._places], columns
         )
 
-    def write(self, data: Any, moved: np.ndarray, key: str | None) -> None:
+    def write(self, data: Any, moved: Any, key: str | None) -> None:
         whole: Any = moved
         if self._frame is not None:
             whole = self._frame.copy()
             whole[self._frame.columns[self._places]] = moved
+        elif sparse.issparse(moved) and not self._is_whole:
+            others = np.setdiff1d(np.arange(len(self._names)), self._places)
+            whole = sparse.hstack([moved, self._matrix[:, others]], "csr", moved.dtype)
+            whole = whole[:, np.argsort(np.concatenate([self._places, others]))]
         elif not self._is_whole:
             matrix = self._matrix
             whole = np.array(matrix.toarray() if sparse.issparse(matrix) else matrix, moved.dtype)

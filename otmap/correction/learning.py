@@ -12,6 +12,7 @@ from otmap._runtime.randomness import seeded
 from otmap.correction.batches import BatchStore
 from otmap.correction.checking import diagnose_batches
 from otmap.correction.experiment import LoadedExperiment
+from otmap.correction.reducing import Reduction, narrowed
 from otmap.correction.runner import Runner
 from otmap.errors import DataError, IncompatibleError, PluginError, did_you_mean, require
 from otmap.evaluation.verdict import FEW_POINTS
@@ -20,11 +21,15 @@ from otmap.interfaces.map import Map
 from otmap.io.tables.table import listed
 from otmap.registry import create, describe
 from otmap.samples.bounds import choose_bounds
+from otmap.samples.components import checked_choice, component_count
 from otmap.samples.scales import usual_transform
 from otmap.training.settings import Settings, plan_candidates
 from otmap.transport.batch_map import BatchMap
 from otmap.transport.provenance import BatchProvenance
 from otmap.transport.transport_map import TransportMap
+
+#: The most values by which a transform is chosen.
+_SURVEY_VALUES = 20_000_000
 
 
 def check_settings(settings: CorrectionSettings) -> Settings:
@@ -35,6 +40,7 @@ def check_settings(settings: CorrectionSettings) -> Settings:
     }
     checked = Settings(objective, balancer=settings.balancer, metrics=metrics, **shared)
     checked.check_components()
+    checked_choice(settings.components)
     return checked
 
 
@@ -46,7 +52,9 @@ def learn(
     corrector: Corrector,
     runner: Runner,
     instrument: str = "",
+    is_too_large: bool = False,
 ) -> BatchMap:
+    """`is_too_large` says that the data is sparse, and would not fit in memory if it were dense."""
     require(len(batches.sizes) > 1, "There is only one batch. Give two or more.")
     if reference is not None and reference not in batches.sizes:
         hint = did_you_mean(reference, batches)
@@ -55,10 +63,23 @@ def learn(
         max(batches.sizes.values()) > 1, "Each batch has one cell. Is the column an identifier?"
     )
     if settings.transform is None:
-        some = np.vstack([batches[name].points[:2000].astype(float) for name in batches])
+        rows = min(2000, 1 + _SURVEY_VALUES // (batches.dim * len(batches.sizes)))
+        some = np.vstack([batches.first_points(name, rows) for name in batches])
         if usual := usual_transform(some, columns, instrument):
             runner.note(f"Scale: {usual[0]}, for {usual[1]}. --transform chooses another, or none.")
             settings = replace(settings, transform=usual[0])
+    cells = sum(batches.sizes.values())
+    if count := component_count(
+        checked_choice(settings.components), batches.dim, cells, is_too_large
+    ):
+        if settings.components == "auto":
+            runner.note(
+                f"The {batches.dim:,} columns are corrected in {count} principal components, and the "
+                "rest passes through. Choose otherwise with --components (components=...)."
+            )
+        reduction = Reduction(batches, columns, settings, count)
+        given = reduction.scores, reduction.names, reference, reduction.settings
+        return reduction.widened(learn(*given, corrector, runner))
     experiment = LoadedExperiment(batches, columns, reference, settings, runner)
     maps = _maps(corrector, experiment)
     anchor = _anchor(experiment, maps)
@@ -87,6 +108,9 @@ def extend(known: BatchMap, batches: BatchStore, corrector: Corrector, runner: R
         raise DataError(
             f"The earlier map takes {known.dim} columns, and the data has {batches.dim}."
         )
+    if known.components is not None:
+        reduction = Reduction(batches, known.columns, known.provenance.choices, earlier=known)
+        return reduction.widened(extend(narrowed(known), reduction.scores, corrector, runner))
     maps = {name: known[name] for name in known.batches if name != known.reference}
     if sizes := {name: batches.sizes[name] for name in batches if name not in known.batches}:
         settings = replace(known.provenance.choices, corrector=str(describe(corrector)))

@@ -30,6 +30,7 @@ from otmap.evaluation.diagnosis import create_metrics
 from otmap.interfaces.corrector import CorrectionSettings, Corrector
 from otmap.interfaces.foreign import foreign
 from otmap.registry import create, describe
+from otmap.samples.components import ComponentChoice, checked_choice
 from otmap.transport.batch_map import BatchMap
 from otmap.transport.storage import load
 
@@ -67,6 +68,7 @@ def correct(
     corrector: str | Corrector | None = None,
     balancer: str | None = None,
     metrics: str | Sequence[str] = (),
+    components: ComponentChoice = "auto",
 ) -> Any:
     """Remove the differences between the batches of an experiment.
 
@@ -109,6 +111,8 @@ def correct(
         corrector: The method: a name, a spec or an instance. The default is `"auto"`.
         balancer: The spec of the balancer that finds the shared mass for a refinement.
         metrics: The specs of metrics for the verdicts, besides the standard ones.
+        components: Correct in so many principal components, and let the rest pass through. `"auto"`
+            does that beyond 4,096 columns, or for a sparse matrix that is too large to be dense.
 
     Returns:
         A corrected copy of a table or an array. AnnData gets the result beside what was read, and
@@ -126,13 +130,14 @@ def correct(
     check_side_outputs(save_map, report, [], None if isinstance(known, BatchMap) else known)
     known = earlier_map(known)
     method = chosen_corrector(corrector, known)
-    given = objective, steps, transform, scale, bounds, unbalanced, resolution, seed
-    plain: list[Any] = [each.item() if isinstance(each, np.generic) else each for each in given]
+    chosen = objective, steps, transform, scale, bounds, unbalanced, resolution, seed
+    plain: list[Any] = [each.item() if isinstance(each, np.generic) else each for each in chosen]
     settings = replace(
         CorrectionSettings(*plain),
         corrector=str(describe(method)),
         balancer=balancer and str(describe(create("balancer", balancer))),
         metrics=[str(describe(metric)) for metric in create_metrics(metrics)],
+        components=checked_choice(components),
     )
     check_settings(settings)
     original = foreign(data)
@@ -157,7 +162,8 @@ def correct(
     with runner.progress.shown(), closing(runner):
         if known is None:
             reference = None if reference is None else batch_name(reference)
-            result = learn(batches, values.names, reference, settings, method, runner)
+            given = batches, values.names, reference, settings, method, runner
+            result = learn(*given, is_too_large=values.stays_sparse)
             remember(result, batch_columns=roles.keys)
         else:
             result = extend(known, batches, method, runner)

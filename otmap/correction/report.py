@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from otmap.correction.batches import BatchStore
 from otmap.correction.learning import short_verdict, summary
+from otmap.correction.reducing import Reduction, narrowed
 from otmap.drawing.clouds import scatter
 from otmap.drawing.page import encoded, image, page, table
 from otmap.io.output.atomic import atomic_output
@@ -30,6 +31,11 @@ _Samples = Mapping[str, tuple[np.ndarray, np.ndarray]]
 def write_report(
     path: Path, result: BatchMap, batches: BatchStore, files: Sequence[Mapping[str, Any]] = ()
 ) -> None:
+    if result.components is not None:
+        batches = Reduction(
+            batches, result.columns, result.provenance.choices, earlier=result
+        ).scores
+        result = narrowed(result)
     coordinates = Coordinates(result.dim, result.provenance.choices.transform, None, result.columns)
 
     def scaled(points: np.ndarray) -> np.ndarray:

@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from otmap._runtime.devices import moved_like, usual_modes
+from otmap._runtime.host import quiet
 from otmap.errors import DataError, OtmapWarning
 from otmap.evaluation.diagnosis import Background, Function, MetricChoice, create_metrics, examine
 from otmap.interfaces.balancer import Balancer, BalanceSettings
@@ -17,12 +20,16 @@ from otmap.interfaces.cost import Cost, chosen_cost
 from otmap.registry import Spec, catalog
 from otmap.samples.balancing import find_balances, shared_mass
 from otmap.samples.conditions import Conditions
-from otmap.samples.dataset import Sample, pair_up, prepare, take_named
+from otmap.samples.dataset import Sample, pair_up, prepare, take_named, thinned_sparse
 from otmap.samples.gaussian import fit_gaussian
 from otmap.samples.points import as_tensor, check_finite
 from otmap.transport.diagnosis import Diagnosis
 from otmap.transport.provenance import Provenance
+from otmap.transport.reduced import ReducedModel
 from otmap.transport.transport_map import TransportMap
+
+#: A sparse sample is tested on rows that hold this many values.
+_SPARSE_VALUES = 10_000_000
 
 
 @usual_modes()
@@ -158,12 +165,16 @@ def _pairs_for(
 ) -> tuple[list[Pair], list[str]]:
     if transport.condition_names and source.condition is None and target.condition is None:
         source, target = take_named(source, target, transport.condition_names, None)
-    sides = []
+    sides, samples = [], []
     for sample in (source, target):
+        if sparse.issparse(sample.points):
+            with quiet(OtmapWarning):  # a diagnosis looks at only some rows in any case
+                sample = thinned_sparse(sample, sample.points.tocsr(), seed, _SPARSE_VALUES)[0]
+        samples.append(sample)
         points = transport.read_points(sample.points, sample.label)[0].detach()
         points = transport.coordinates.encode(moved_like(points, transport.coordinates.scale))
         sides.append(points.cpu().double())
-    return pair_up((source, target), sides, transport.conditions, seed)
+    return pair_up(samples, sides, transport.conditions, seed)
 
 
 def _on_host(transport: TransportMap, move: Function) -> Function:
@@ -191,5 +202,11 @@ def _gaussian(transport: object, pair: Pair) -> Function:
     """The Gaussian map of the training data if the map holds it, or else that of the pair."""
     if isinstance(transport, TransportMap) and transport.provenance.holds_gaussian_map:
         return _on_host(transport, transport.model.gaussian)
+    if isinstance(transport, TransportMap) and isinstance(model := transport.model, ReducedModel):
+        centre, axes = (torch.from_numpy(each) for each in vars(model.components).values())
+        inner = _gaussian(
+            None, replace(pair, x=(pair.x - centre) @ axes, y=(pair.y - centre) @ axes)
+        )
+        return lambda x, _: x + (inner(scores := (x - centre) @ axes, None) - scores) @ axes.T
     fitted = fit_gaussian(pair)
     return lambda points, condition: torch.from_numpy(fitted(points.numpy()))

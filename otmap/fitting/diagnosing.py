@@ -3,7 +3,9 @@
 from otmap.fitting.balancing import Balanced
 from otmap.fitting.choice import Choice
 from otmap.fitting.examining import examine_fold
+from otmap.fitting.finishing import finished
 from otmap.fitting.record import provenance_of
+from otmap.fitting.widening import examined_in_all_columns
 from otmap.training.settings import Settings
 from otmap.transport.diagnosis import Diagnosis
 
@@ -16,4 +18,8 @@ def diagnose(choice: Choice, balanced: Balanced, settings: Settings) -> Diagnosi
     examination = validation.examination or examine_fold(
         balanced, settings, remedies, validation.fold, validation.model
     )
+    if examination is not None and (data := balanced.data).wide is not None:
+        fold = validation.fold
+        inner = finished(validation.model, fold.train, balanced, settings, inverse=False)
+        examination = examined_in_all_columns(examination, inner, fold, data)
     return None if examination is None else examination.diagnosis(settings.metrics)

@@ -7,6 +7,7 @@ from otmap.fitting.balancing import Balanced
 from otmap.fitting.finishing import finished
 from otmap.fitting.holdout import Fold
 from otmap.interfaces.metric import Remedies
+from otmap.samples.components import component_names
 from otmap.training.precondition import gaussian_model
 from otmap.training.settings import Settings
 from otmap.transport.model import Model
@@ -20,7 +21,7 @@ def examine_fold(
     model = finished(model, fold.train, balanced, settings, inverse=False)
     background = Background(
         model.unfinished,
-        data.columns,
+        data.columns if data.wide is None else component_names(data.dim),
         data.label_names,
         [data.pairs[place] for place in places],
         [balanced.balances[place] for place in places if balanced.balances],

@@ -10,23 +10,21 @@ from torch import Tensor
 
 from otmap.fitting.balancing import Balanced
 from otmap.fitting.choice import Choice
+from otmap.fitting.marginals import bounds_step, encoded, needs_ranks, ranked_knots
 from otmap.fitting.record import provenance_of
+from otmap.fitting.widening import widened
 from otmap.interfaces.balancer import Balance, Mixture
 from otmap.interfaces.batch import Pair
 from otmap.samples.bounds import spikes
-from otmap.samples.coordinates import Coordinates
 from otmap.samples.dataset import Dataset
-from otmap.samples.knots import matching_knots
 from otmap.samples.neighbourhoods import neighbourhood_mixture
 from otmap.samples.resampling import weighted_order
 from otmap.training.settings import Settings
-from otmap.transport.finish import Bounds, Finish, Marginals, SharedMass
+from otmap.transport.finish import Finish, Marginals, SharedMass
 from otmap.transport.model import CHUNK_ROWS, Model
 from otmap.transport.transport_map import TransportMap
 
 _ROWS, _MOST_VALUES = 30_000, 2_000_000
-#: With more than this share of a column past its bound, clipping would leave a false spike.
-_OVERFLOW = 0.002
 _LEAST_KNOTS, _MOST_KNOTS = 16, 128
 
 
@@ -35,6 +33,7 @@ def finish(choice: Choice, balanced: Balanced, settings: Settings) -> TransportM
     trained_on = balanced.pairs if held_back is None else held_back.fold.train
     inverse = settings.inverse or choice.outcome.model.network.owns_inverse
     model = finished(choice.outcome.model, trained_on, balanced, settings, inverse)
+    model = model if data.wide is None else widened(model, trained_on, data, inverse)
     transport = TransportMap(model, data.coordinates, data.conditions, data.columns)
     transport.provenance = provenance_of(choice, balanced, settings)
     transport.source_support.fit(torch.cat([pair.x for pair in data.pairs]))
@@ -71,22 +70,6 @@ def has_spikes(balanced: Balanced) -> bool:
             pair.y.numpy().T, encoded(data.bounds[0], data.coordinates).T, strict=True
         )
     )
-
-
-def bounds_step(bounds: np.ndarray, coordinates: Coordinates) -> Bounds | None:
-    given = torch.from_numpy(bounds)
-    return (
-        Bounds(given=given, encoded=encoded(bounds, coordinates))
-        if given.isfinite().any()
-        else None
-    )
-
-
-def encoded(bounds: np.ndarray, coordinates: Coordinates) -> Tensor:
-    """In the cost's coordinates. An end beyond the transform's own domain limits nothing."""
-    given = torch.from_numpy(bounds)
-    ends = torch.where(given.isinf(), given, coordinates.encode(given))
-    return ends.nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
 
 @torch.no_grad()
@@ -143,26 +126,14 @@ def _marginals(
     bounds: np.ndarray,
     conditions: Tensor,
 ) -> Marginals | None:
-    """A smooth map can neither make a spike nor stop at a bound, so those columns go by rank."""
     goals = [goal.clip(*bounds) for goal in goals]
-    mapped = np.vstack(images)
-    overflows = ((mapped < bounds[0]) | (mapped > bounds[1])).mean(0) > _OVERFLOW
-    columns = [
-        j
-        for j, overflow in enumerate(overflows)
-        if overflow or any(spikes(goal[:, j], bounds[:, j].tolist()) for goal in goals)
-    ]
-    if not columns:
+    if not len(columns := np.flatnonzero(needs_ranks(images, goals, bounds))):
         return None
     rows = np.median(
         [min(len(image), len(goal)) for image, goal in zip(images, goals, strict=True)]
     )
     size = int(np.clip(rows**0.5, _LEAST_KNOTS, _MOST_KNOTS))
-    # The images are in the target's units already, however little some column of them varies.
-    knots = [
-        [matching_knots(image[:, j], goal[:, j], size, steepest=1) for j in columns]
-        for image, goal in zip(images, goals, strict=True)
-    ]
+    knots = [ranked_knots(*sides, columns, size) for sides in zip(images, goals, strict=True)]
     return Marginals(
         conditions=conditions, columns=torch.tensor(columns), knots=torch.tensor(np.array(knots))
     )

@@ -25,6 +25,7 @@ from otmap.interfaces.map import Map
 from otmap.interfaces.objective import Objective
 from otmap.interfaces.solver import CouplingSolver
 from otmap.samples.bounds import BoundsChoice
+from otmap.samples.components import ComponentChoice
 from otmap.samples.dataset import Dataset
 from otmap.training.settings import Monitor, Settings
 from otmap.training.watching import Callback
@@ -76,6 +77,7 @@ def fit(
     validate: bool = True,
     callback: Callback | None = None,
     cost: str | Cost | None = None,
+    components: ComponentChoice = "auto",
 ) -> TransportMap:
     """Learn the optimal map from the sample `x` to the sample `y`.
 
@@ -83,9 +85,10 @@ def fit(
     of `x` onto that of `y`. A fit has five stages: prepare, balance, select, finish and diagnose.
 
     Args:
-        x: The source: an array, a tensor or a table with one point a row, or a function that
-            returns `n` points when called with `n`. Tables are matched by column name. Their text,
-            labels and identifiers are left alone, and `info["left_alone"]` names those columns.
+        x: The source: an array, a sparse matrix, a tensor or a table with one point a row, or a
+            function that returns `n` points when called with `n`. Tables are matched by column
+            name. Their text, labels and identifiers are left alone, and
+            `info["left_alone"]` names those columns.
         y: The target, in any of the same forms. Its rows are not paired with the source's.
         objective: The training method: a name, a spec such as `"dpot[lam=0.1]"`, or an instance.
         solver: The coupling solver, for an objective that uses one.
@@ -137,6 +140,8 @@ def fit(
             stops, and the best map so far is returned.
         cost: A name, a spec such as `"periodic[period=360]"`, or an instance. The default is
             |x - y|^2 / 2.
+        components: Learn in so many principal components, and let the rest pass through. `"auto"`
+            does that, with a warning, if there are too few rows for the columns. None never does.
 
     Returns:
         The map, which can be called on new points, saved and exported.

@@ -1,15 +1,18 @@
 """The first stage: from what the user passed to checked pairs of samples."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from otmap._runtime.devices import single_threaded_kernels
 from otmap._runtime.randomness import seeded
-from otmap.errors import require
+from otmap.errors import OtmapWarning, require
 from otmap.interfaces.cost import chosen_cost
+from otmap.interfaces.map import Map
 from otmap.samples import dataset
 from otmap.samples.bounds import BoundsChoice
+from otmap.samples.components import ComponentChoice, checked_choice
 from otmap.samples.dataset import Dataset, Sample, take_named
 from otmap.training.settings import Settings
 
@@ -34,10 +37,12 @@ class Inputs:
     transform: str | None
     scale: str | None
     bounds: BoundsChoice
+    components: ComponentChoice
 
 
 def prepare(inputs: Inputs, settings: Settings) -> Dataset:
     settings.check_components()
+    components = checked_choice(inputs.components)
     x, y, samplers = inputs.x, inputs.y, [callable(inputs.x), callable(inputs.y)]
     require(all(samplers) or not settings.fresh, "fresh=True needs x and y to be functions.")
     source, target = take_named(
@@ -58,5 +63,17 @@ def prepare(inputs: Inputs, settings: Settings) -> Dataset:
             seed=settings.seed,
             bounds=inputs.bounds,
             cost=chosen_cost(settings.cost),
+            components=components,
+            # A network that the user built, or fresh points, have all the columns.
+            compares=settings.compares and not (settings.fresh or isinstance(settings.arch, Map)),
+        )
+    require(not (data.wide and settings.fresh), "A fit in components cannot draw fresh points.")
+    if data.wide is not None and data.wide.is_automatic:
+        warnings.warn(
+            f"There are too few rows to learn from {len(data.wide.components.centre):,} columns, so "
+            f"the map is learnt in {data.dim} principal components, and then adjusted column by "
+            "column. Choose otherwise with --components (components=...).",
+            OtmapWarning,
+            stacklevel=4,
         )
     return replace(data, draw=lambda number: (source, target)) if settings.fresh else data

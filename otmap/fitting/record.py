@@ -19,7 +19,7 @@ def remedies_of(data: Dataset, settings: Settings, tried_network: bool) -> Remed
     return Remedies(
         network=not tried_network,
         longer=tried_network and (settings.time is not None or settings.steps is not None),
-        bounds=data.bounds is None and flat,
+        bounds=not data.is_bounded and flat,
         scale=data.coordinates.scaling == "none" and flat,
         transform=data.coordinates.transform.name == "none" and flat,
     )
@@ -46,7 +46,7 @@ def record_of(
     runs = [run for trial in choice.trials for run in trial.outcomes if run is not outcome]
     info: dict[str, Any] = {
         "objective": method.name,
-        "arch": str(describe(bare(transport.model.network))),
+        "arch": str(describe(bare(transport.model.learnt.network))),
         "solver": method.solver and str(describe(method.solver)),
         "cost": str(describe(transport.cost)),
         "preset": settings.preset,
@@ -60,7 +60,7 @@ def record_of(
         "refitted": choice.refitted,
         "hurried": settings.time is not None or settings.steps is not None,
         "resolution": float(settings.resolution),
-        "bounded": data.bounds is not None,
+        "bounded": data.is_bounded,
     }
     if settings.unbalanced:
         info["populations"] = [
@@ -70,6 +70,8 @@ def record_of(
         ]
     if settings.balancer is not None:
         info["balancer"] = transport.provenance.balancer
+    if data.wide is not None:
+        info["components"] = data.dim
     if data.left_alone:
         info["left_alone"] = data.left_alone
     if choice.reason:

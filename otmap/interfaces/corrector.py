@@ -71,6 +71,7 @@ class CorrectionSettings:
     corrector: str = "auto"
     balancer: str | None = None
     metrics: Sequence[str] = ()
+    components: int | str | None = "auto"
 
 
 @dataclass(frozen=True)

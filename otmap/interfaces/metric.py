@@ -25,6 +25,7 @@ class Remedies:
         scale: The columns were not scaled.
         transform: The values were not transformed.
         corrector: The map comes from a corrector that may be too simple for the data.
+        components: The map was learnt in principal components, and is tested on all columns.
     """
 
     network: bool = False
@@ -33,6 +34,7 @@ class Remedies:
     scale: bool = False
     transform: bool = False
     corrector: bool = False
+    components: bool = False
 
 
 @dataclass(frozen=True, eq=False)

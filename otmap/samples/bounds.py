@@ -9,6 +9,7 @@ import numpy as np
 
 from otmap.errors import SpecError, did_you_mean, require
 from otmap.io.tables.table import tidy
+from otmap.samples.wide import WideSample
 
 #: "auto", None, one (low, high) for all columns, or one for each named column; or as `--bounds`.
 BoundsChoice = str | Mapping[Any, Any] | Sequence[float | None] | None
@@ -21,16 +22,26 @@ _NEAR = 2.0
 
 
 def choose_bounds(
-    choice: BoundsChoice, x: np.ndarray, y: np.ndarray, names: Sequence[str] | None
+    choice: BoundsChoice,
+    x: np.ndarray | WideSample,
+    y: np.ndarray | WideSample,
+    names: Sequence[str] | None,
 ) -> np.ndarray | None:
     """Shape (2, 2, columns): the lows and highs of the target, then those of the source."""
     if choice is None or choice is False or (isinstance(choice, str) and choice.lower() == "none"):
         return None
-    given = _given(choice, names, y.shape[1])
-    bounds = np.array([natural_bounds(y), natural_bounds(x)])
+    source, target = (
+        side if isinstance(side, WideSample) else WideSample.of(side) for side in (x, y)
+    )
+    given = _given(choice, names, target.dim)
+    bounds, reach = np.empty((2, 2, target.dim)), np.empty((2, target.dim))
+    for some, values in target.columns():
+        bounds[0, :, some] = natural_bounds(values)
+    for some, values in source.columns():
+        bounds[1, :, some], reach[:, some] = natural_bounds(values), (values.min(0), values.max(0))
     for column, (low, high) in given.items():
         bounds[0, :, column] = low, high
-        if low <= x[:, column].min() and x[:, column].max() <= high:
+        if low <= reach[0, column] and reach[1, column] <= high:
             bounds[1, :, column] = low, high
     return bounds
 

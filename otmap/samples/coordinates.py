@@ -1,6 +1,7 @@
 """The user's choice of coordinates for the cost: a transform, then a scale for each column."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -79,9 +80,12 @@ class Coordinates(nn.Module):
                 f"{name}. The arcsinh transform takes negative values."
             )
 
-    def encode(self, points: Tensor) -> Tensor:
-        points = self.transformed(points)
-        return self.cost.wrap(points if self.scaling == "none" else points / self.scale)
+    def encode(self, points: Tensor, columns: Any = None) -> Tensor:
+        """With `columns`, `points` are single values, each from its own column."""
+        points = self.transformed(points, columns)
+        if self.scaling != "none":
+            points = points / (self.scale if columns is None else self.scale[columns])
+        return self.cost.wrap(points)
 
     def decode(self, points: Tensor) -> Tensor:
         return self.untransformed(points if self.scaling == "none" else points * self.scale)
@@ -93,13 +97,15 @@ class Coordinates(nn.Module):
             return self._logicle.undo(points)
         return points.expm1() if self.transform.name == "log1p" else points
 
-    def transformed(self, points: Tensor) -> Tensor:
+    def transformed(self, points: Tensor, columns: Any = None) -> Tensor:
         if self.transform.name == "arcsinh":
-            return (points / self._cofactor(points)).asinh()
+            return (points / self._cofactor(points, columns)).asinh()
         if self._logicle is not None:
             return self._logicle.apply(points)
         return points.log1p() if self.transform.name == "log1p" else points
 
-    def _cofactor(self, points: Tensor) -> Tensor | float:
-        alike = len(set(self._cofactors)) == 1
-        return self._cofactors[0] if alike else points.new_tensor(self._cofactors)
+    def _cofactor(self, points: Tensor, columns: Any = None) -> Tensor | float:
+        if len(set(self._cofactors)) == 1:
+            return self._cofactors[0]
+        cofactors = points.new_tensor(self._cofactors)
+        return cofactors if columns is None else cofactors[columns]

@@ -8,23 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from otmap._runtime.limits import MAX_DIMENSIONS, MAX_TRAINING_VALUES, check_limit
+from otmap._runtime.limits import MAX_COLUMNS, MAX_TRAINING_VALUES, check_limit
 from otmap.errors import DataError, IncompatibleError, OtmapWarning
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.cost import DEFAULT_COST, Cost
 from otmap.interfaces.foreign import as_pandas
 from otmap.samples.bounds import BoundsChoice, choose_bounds
+from otmap.samples.components import ComponentChoice, Components, component_count
 from otmap.samples.conditions import Conditions, condition_table
 from otmap.samples.coordinates import Coordinates
 from otmap.samples.frames import choose_columns, is_named, select_columns
 from otmap.samples.grouping import Side, group
-from otmap.samples.labels import encode_labels
+from otmap.samples.labels import encode_labels, spellings
 from otmap.samples.points import as_tensor, check_finite
+from otmap.samples.wide import WideSample, checked_sparse, in_coordinates
 
 #: Points drawn from a sampler function.
 SAMPLER_DRAWS = 100_000
+#: Beyond these columns, a network needs so many rows for each to learn from them all.
+_MANY_COLUMNS, _ROWS_PER_COLUMN = 200, 50
+#: Rows of a wide sample in which its bounds are looked for.
+_BOUNDS_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,17 @@ class Sample:
     weights: Any = None
     condition: Any = None
     labels: Any = None
+
+
+@dataclass(frozen=True)
+class Wide:
+    """All the columns of data whose pairs hold only scores in principal components."""
+
+    samples: Sequence[WideSample]
+    components: Components
+    bounds: np.ndarray | None
+    #: The user did not ask for components, and so expects every column to be mapped.
+    is_automatic: bool
 
 
 @dataclass(frozen=True)
@@ -54,12 +72,17 @@ class Dataset:
     bounds: np.ndarray | None = None
     #: Gives the samples of a later round, if training is to have fresh points.
     draw: Callable[[int], tuple[Sample, Sample]] | None = None
+    wide: Wide | None = None
 
     def pairs_of_round(self, number: int) -> list[Pair]:
         assert self.draw is not None
         samples = [*map(_drawn, self.draw(number))]
-        points = [_points(sample, self.columns) for sample in samples]
+        points = [_dense(_points(sample, self.columns)) for sample in samples]
         return pair_up(samples, [*map(self.coordinates.encode, points)], self.conditions, 0)[0]
+
+    @property
+    def is_bounded(self) -> bool:
+        return (self.wide or self).bounds is not None
 
     @property
     def dim(self) -> int:
@@ -102,7 +125,10 @@ def prepare(
     seed: int = 0,
     bounds: BoundsChoice = None,
     cost: Cost = DEFAULT_COST,
+    components: ComponentChoice = None,
+    compares: bool = False,
 ) -> Dataset:
+    """A fit that `compares` objectives leaves "auto" free to prefer components."""
     samples = [_drawn(source), _drawn(target)]
     names, left_alone = _column_names(samples, columns, ignore)
     x, y = (_points(sample, names) for sample in samples)
@@ -111,16 +137,27 @@ def prepare(
             f"The source has {x.shape[1]} dimensions and the target has {y.shape[1]}. "
             "A map needs the same columns on both sides."
         )
-    coordinates = Coordinates(x.shape[1], transform, scale, names, cost.adapted_to(y))
+    dim, rows = x.shape[1], min(x.shape[0], y.shape[0], MAX_TRAINING_VALUES // x.shape[1])
+    is_wide = compares and cost.quadratic and dim > _MANY_COLUMNS and rows < _ROWS_PER_COLUMN * dim
+    if count := component_count(components, dim, rows, is_wide):
+        if not cost.quadratic:
+            raise IncompatibleError("Only the default cost can be learnt in principal components.")
+        coordinates = Coordinates(dim, transform, scale, names)
+        wide, scores = _reduced((x, y), coordinates, count, bounds, names, seed)
+        conditions = _conditions(samples, scores)
+        pairs, label_names = pair_up(samples, scores, conditions, seed, numbered=True)
+        wide = replace(wide, is_automatic=components == "auto")
+        return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, wide=wide)
+
+    thinned = [
+        thinned_sparse(sample, side, seed) for sample, side in zip(samples, (x, y), strict=True)
+    ]
+    samples, (x, y) = [sample for sample, _ in thinned], (_dense(side) for _, side in thinned)
+    coordinates = Coordinates(dim, transform, scale, names, cost.adapted_to(y))
     coordinates.check_domain(x, "the source", names)
     coordinates.check_domain(y, "the target", names)
     coordinates.fit_scale(x, y)
-    tables = [
-        condition_table(sample.condition, len(points), sample.label)
-        for sample, points in zip(samples, (x, y), strict=True)
-        if sample.condition is not None
-    ]
-    conditions = Conditions.learn(pd.concat(tables)) if tables else Conditions()
+    conditions = _conditions(samples, (x, y))
     limits = choose_bounds(bounds, x.numpy(), y.numpy(), names)
     if not cost.flat and limits is not None:
         if not (isinstance(bounds, str) and bounds.lower() == "auto"):
@@ -130,8 +167,67 @@ def prepare(
     return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, limits)
 
 
+def _conditions(samples: Sequence[Sample], points: Sequence[Tensor]) -> Conditions:
+    tables = [
+        condition_table(sample.condition, len(own), sample.label)
+        for sample, own in zip(samples, points, strict=True)
+        if sample.condition is not None
+    ]
+    return Conditions.learn(pd.concat(tables)) if tables else Conditions()
+
+
+def _reduced(
+    sides: Sequence[Any],
+    coordinates: Coordinates,
+    count: int,
+    bounds: BoundsChoice,
+    names: list[str] | None,
+    seed: int,
+) -> tuple[Wide, list[Tensor]]:
+    """It sets the scale of the `coordinates`. The tensors are each side's scores."""
+    given = [WideSample.of(side.numpy() if isinstance(side, Tensor) else side) for side in sides]
+    samples = in_coordinates(given, coordinates, ("the source", "the target"), names)
+    components, scores = Components.learn(samples, count, seed)
+    rng = np.random.default_rng(seed)
+    x, y = (each.rows(np.sort(rng.permutation(len(each))[:_BOUNDS_ROWS])) for each in given)
+    wide = Wide(samples, components, choose_bounds(bounds, x, y, names), False)
+    return wide, [*map(torch.from_numpy, scores)]
+
+
+def thinned_sparse(
+    sample: Sample, points: Any, seed: int, values: int = MAX_TRAINING_VALUES
+) -> tuple[Sample, Any]:
+    """The rows of a sparse matrix that are worth making dense, with what is known of them."""
+    count, most = points.shape[0], values // points.shape[1]
+    if not sparse.issparse(points) or count <= most:
+        return sample, points
+    rows = _drawn_rows(np.arange(count), most, sample.label, seed)
+    known: dict[str, Any] = {"weights": _weights(sample, count)[rows]}
+    if sample.condition is not None:
+        known["condition"] = condition_table(sample.condition, count, sample.label).iloc[rows]
+    if sample.labels is not None:
+        codes, words = spellings(sample.labels, count, sample.label)
+        known["labels"] = np.array(words)[codes[rows]]
+    return replace(sample, points=points[rows], **known), points[rows]
+
+
+def _drawn_rows(rows: np.ndarray, most: int, label: str, seed: int) -> np.ndarray:
+    message = f"Using {most:,} of the {label}'s {len(rows):,} rows, drawn at random."
+    warnings.warn(message, OtmapWarning, stacklevel=3)
+    return np.sort(np.random.default_rng(seed).choice(rows, most, replace=False))
+
+
+def _dense(points: Any) -> Tensor:
+    values = as_tensor(points, "sample")
+    return values.to(torch.float64, copy=values.is_inference())
+
+
 def pair_up(
-    samples: Sequence[Sample], points: Sequence[Tensor], conditions: Conditions, seed: int
+    samples: Sequence[Sample],
+    points: Sequence[Tensor],
+    conditions: Conditions,
+    seed: int,
+    numbered: bool = False,
 ) -> tuple[list[Pair], list[str]]:
     """The pair of each condition, and the names of the labels."""
     codes: Sequence[np.ndarray | None] = [None, None]
@@ -139,7 +235,7 @@ def pair_up(
     if any(sample.labels is not None for sample in samples):
         codes, names = encode_labels([sample.labels for sample in samples], [*map(len, points)])
     source, target = (
-        weighted_side(sample, own, conditions, seed, labels)
+        weighted_side(sample, own, conditions, seed, labels, numbered)
         for sample, own, labels in zip(samples, points, codes, strict=True)
     )
     return group(source, target, conditions), names
@@ -151,9 +247,11 @@ def weighted_side(
     conditions: Conditions,
     seed: int,
     labels: np.ndarray | None = None,
+    numbered: bool = False,
 ) -> Side:
     """The sample with its weights and encoded condition, without weightless or surplus rows."""
     side = Side(points, _weights(sample, len(points)), labels=labels)
+    side = replace(side, numbers=np.arange(len(points))) if numbered else side
     if sample.condition is not None:
         table = condition_table(sample.condition, len(points), sample.label)
         if len(conditions.columns) == table.shape[1] == 1:
@@ -167,9 +265,7 @@ def weighted_side(
             "A map needs at least 2 on each side, and far more to be of use."
         )
     if len(keep) > (most := MAX_TRAINING_VALUES // points.shape[1]):
-        message = f"Using {most:,} of the {sample.label}'s {len(keep):,} rows, drawn at random."
-        warnings.warn(message, OtmapWarning, stacklevel=2)
-        keep = np.sort(np.random.default_rng(seed).choice(keep, most, replace=False))
+        keep = _drawn_rows(keep, most, sample.label, seed)
     return side if len(keep) == len(side) else side.rows(keep)
 
 
@@ -202,11 +298,13 @@ def _as_names(columns: Sequence[str]) -> list[str]:
     return [columns] if isinstance(columns, str) else [str(name) for name in columns]
 
 
-def _points(sample: Sample, names: list[str] | None) -> Tensor:
+def _points(sample: Sample, names: list[str] | None) -> Any:
+    """A checked tensor, or a sparse matrix."""
     points = sample.points
     if names is not None and is_named(points):
         points = points[select_columns(points, names, sample.label)]
-    values = as_tensor(points, sample.label).detach().cpu()
+    is_sparse = sparse.issparse(points) and points.ndim == 2
+    values = points if is_sparse else as_tensor(points, sample.label).detach().cpu()
     if values.ndim == 1:
         values = values[:, None]
     if values.ndim != 2 or 0 in values.shape:
@@ -214,16 +312,16 @@ def _points(sample: Sample, names: list[str] | None) -> Tensor:
             f"The {sample.label} has shape {tuple(values.shape)}. It must be a table of numbers "
             "with one point a row."
         )
-    check_limit(
-        "Dimensions", values.shape[1], MAX_DIMENSIONS, "Reduce them first, for example by PCA."
-    )
+    check_limit("Dimensions", values.shape[1], MAX_COLUMNS, "Keep the columns that vary most.")
     if names is not None and len(names) != values.shape[1]:
         raise DataError(
             f"The {sample.label} has {values.shape[1]} dimensions, but {len(names)} columns are "
             "to be mapped. A map needs the same columns on both sides."
         )
+    if is_sparse:
+        return checked_sparse(values, sample.label, names)
     check_finite(values, sample.label, names)
-    return values.to(torch.float64, copy=values.is_inference())
+    return values
 
 
 def _weights(sample: Sample, rows: int) -> Tensor:

@@ -32,14 +32,15 @@ class Side:
     weights: Tensor
     condition: np.ndarray | None = None
     labels: np.ndarray | None = None
+    #: Each point's row in a wide sample, if the points are scores.
+    numbers: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
     def rows(self, index: np.ndarray) -> Self:
-        condition = None if self.condition is None else self.condition[index]
-        labels = None if self.labels is None else self.labels[index]
-        return type(self)(self.points[index], self.weights[index], condition, labels)
+        own = {name: each[index] for name, each in vars(self).items() if each is not None}
+        return type(self)(**own)
 
     def where(self, columns: np.ndarray, values: np.ndarray) -> Self:
         if self.condition is None:
@@ -126,6 +127,8 @@ def _stacked(*sides: Side) -> np.ndarray:
 def _pair(x: Side, y: Side, condition: Tensor | None = None) -> Pair:
     a, b = x.weights / x.weights.sum(), y.weights / y.weights.sum()
     pair = Pair(x.points, y.points, a, b, condition)
+    if x.numbers is not None and y.numbers is not None:
+        pair = marked(pair, rows=(x.numbers, y.numbers))
     return (
         pair if x.labels is None or y.labels is None else marked(pair, labels=(x.labels, y.labels))
     )

@@ -28,8 +28,11 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int, steepest: float = np
     atoms = np.argsort(-counts, kind="stable")[: (size - 4) // 4]
     atoms = atoms[counts[atoms] >= max(3, _LEAST_ATOM * len(y))]
     free = size - 2 - 2 * len(atoms)
-    # Denser in the tails, where quantiles change fastest.
-    levels = (1 - np.cos(np.pi * (np.arange(free) + 0.5) / free)) / 2
+    # Most knots would fall within a large atom, so half of them are kept for the other values.
+    others = np.flatnonzero(~np.isin(y, distinct[atoms]))
+    kept = free // 2 if 0 < len(others) < len(y) / 2 else 0
+    places = others[(_levels(kept) * len(others)).astype(int)]
+    levels = np.concatenate([_levels(free - kept), (places + 0.5) / len(y)])
     outputs = np.concatenate([_ranked(y, levels), distinct[atoms], distinct[atoms]])
     edges = starts[atoms] / len(y), (starts + counts)[atoms] / len(y)
     levels = np.concatenate([levels, *edges])
@@ -49,6 +52,11 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int, steepest: float = np
         np.array([[spread], [y.std() if x.std() else spread]]),
     )
     return np.hstack([knots[:, :1] - step, knots, knots[:, -1:] + step])
+
+
+def _levels(count: int) -> np.ndarray:
+    """Denser in the tails, where quantiles change fastest."""
+    return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / max(count, 1))) / 2
 
 
 def _ranked(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:

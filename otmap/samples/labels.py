@@ -21,10 +21,17 @@ class MarkedPair(Pair):
 
     labels: tuple[np.ndarray, ...] = ()
     strata: tuple[np.ndarray, ...] = ()
+    #: In a fit on components, the numbers of the rows whose scores the points are.
+    rows: tuple[np.ndarray, ...] = ()
 
 
 def labels_of(pair: Pair) -> Sequence[np.ndarray]:
     return getattr(pair, "labels", ()) or [np.full(len(side), -1) for side in (pair.x, pair.y)]
+
+
+def rows_of(pair: Pair) -> Sequence[np.ndarray]:
+    assert isinstance(pair, MarkedPair)
+    return pair.rows
 
 
 def marked(pair: Pair, **marks: tuple[np.ndarray, ...]) -> MarkedPair:
@@ -36,7 +43,7 @@ def subset(pair: Pair, rows: Sequence[np.ndarray], factors: Sequence[Any] = (1, 
     a, b = ((w * f)[some] for w, f, some in zip((pair.a, pair.b), factors, rows, strict=True))
     marks: dict[str, Any] = {
         name: tuple(side[some] for side, some in zip(sides, rows, strict=True))
-        for name in ("labels", "strata")
+        for name in ("labels", "strata", "rows")
         if (sides := getattr(pair, name, ()))
     }
     return replace(

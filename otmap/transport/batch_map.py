@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from torch import Tensor, nn
 
 from otmap.errors import DataError, did_you_mean, require
 from otmap.interfaces.foreign import as_pandas, foreign
 from otmap.samples.frames import columns_by_position, select_columns
 from otmap.samples.labels import batch_spellings, spellings
+from otmap.samples.wide import checked_sparse
 from otmap.transport.diagnosis import experiment_verdict
 from otmap.transport.provenance import BatchProvenance
+from otmap.transport.sparse_rows import by_pieces
 from otmap.transport.tensor_file import MAP_FORMAT, write_tensors
 from otmap.transport.transport_map import TransportMap
 
@@ -25,7 +29,8 @@ class BatchMap(nn.Module):
     `self[name]` is one batch's `TransportMap`.
 
     Attributes:
-        anchor: A sample of the common distribution, to which a later batch can be mapped.
+        anchor: A sample of the common distribution, to which a later batch can be mapped. It
+            holds scores if there are `components`.
         anchor_labels: Its labels, as places in `provenance.labels`, or -1.
         anchor_covariates: Its covariates as numbers, if the correction kept any.
         reference: The batch that stays as it is, and so has no map.
@@ -59,6 +64,11 @@ class BatchMap(nn.Module):
     def batches(self) -> list[str]:
         """The names of all the batches, with the reference first."""
         return [*([] if self.reference is None else [self.reference]), *self._names]
+
+    @property
+    def components(self) -> int | None:
+        """The number of principal components that the correction was learnt in, if it was."""
+        return None if self.anchor.shape[1] == self.dim else self.anchor.shape[1]
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -128,6 +138,9 @@ class BatchMap(nn.Module):
         for_reference: Callable[[np.ndarray], np.ndarray],
     ) -> np.ndarray:
         """`function(map, rows)` for each `batch` of `points`, or else `for_reference(rows)`."""
+        if sparse.issparse(points):
+            each = partial(self.each, function=function, for_reference=for_reference)
+            return by_pieces(each, checked_sparse(points, "input", self.columns), as_pandas(batch))
         if isinstance(points := as_pandas(points), pd.DataFrame):
             if batch is None and (keys := self.provenance.batch_columns):
                 batch = points[select_columns(points, keys, "input")]
@@ -155,6 +168,7 @@ class BatchMap(nn.Module):
             "dim": self.dim,
             "columns": self.columns,
             "reference": self.reference,
+            "components": self.components,
             "anchor_rows": len(self.anchor),
             "batches": {name: self[name].header() for name in self._names},
             "provenance": asdict(self.provenance),

@@ -57,12 +57,10 @@ def export_onnx(
         )
     transport = copy.deepcopy(transport).cpu()
     # A map from MPS is all float32, and the graph needs the steps around the network in float64.
-    for part in (
-        transport.coordinates,
-        transport.model.preconditioner,
-        transport.model.finish_of(inverse),
-    ):
+    learnt = transport.model.learnt
+    for part in (transport.coordinates, learnt.preconditioner, learnt.finish_of(inverse)):
         part.double()
+    transport.model.finish_of(inverse).double()
     names = ["points", "condition"][: 1 + bool(transport.condition_names)]
     # An odd number of rows, which the tracer cannot mistake for another size.
     examples = (torch.zeros(1009, transport.dim), torch.zeros(1009, len(transport.condition_names)))
@@ -100,8 +98,8 @@ def export_onnx(
 
 def _whole_map(transport: TransportMap, inverse: bool, t: float) -> Callable[..., Tensor]:
     model, coordinates, cost = transport.model, transport.coordinates, transport.cost
-    if not isinstance(model, CorrectionModel) and not transport.condition_names:
-        model.preconditioner = _Inverted(model.preconditioner)
+    if not isinstance(model.learnt, CorrectionModel) and not transport.condition_names:
+        model.learnt.preconditioner = _Inverted(model.learnt.preconditioner)
     finish = model.finish_of(inverse)
 
     def move(points: Tensor, given: Tensor | None) -> Tensor:

@@ -8,7 +8,8 @@ import torch
 from torch import Generator, Tensor, nn
 
 from otmap.interfaces.cost_map import CostMap
-from otmap.interfaces.map import Map
+from otmap.interfaces.map import Map, is_transformed
+from otmap.samples.knots import is_traced
 from otmap.transport.finish import Finish
 from otmap.transport.networks import network_entry
 from otmap.transport.preconditioner import Preconditioner
@@ -37,6 +38,15 @@ class Model(nn.Module):
 
     def finish_of(self, inverse: bool) -> Finish:
         return self.inverse_finish if inverse else self.finish
+
+    @property
+    def learnt(self) -> "Model":
+        """The model that was trained, which may be only a part of this one."""
+        return self
+
+    def as_learnt(self, x: Tensor) -> Tensor:
+        """Points in that model's coordinates."""
+        return x
 
     @property
     def has_inverse(self) -> bool:
@@ -160,7 +170,7 @@ class CorrectionModel(Model):
         self.register_buffer("reach", torch.zeros(2, network.dim, dtype=torch.float64))
 
     def assessed(self, x: Tensor, condition: Tensor | None, inverse: bool = False) -> Tensor | None:
-        return self.network.counterparts(self._as_learnt(x))
+        return self.network.counterparts(self._masked(x))
 
     def outline(self) -> dict[str, Any]:
         return super().outline() | {"refinement": self.refinement and self.refinement.outline()}
@@ -175,13 +185,13 @@ class CorrectionModel(Model):
         inverse: bool = False,
         generator: Generator | None = None,
     ) -> Tensor:
-        moved = _run(self.network, self.network, self._as_learnt(x), None)
+        moved = _run(self.network, self.network, self._masked(x), None)
         if self.refinement is not None:
             low, high = moved.minimum(self.reach[0]), moved.maximum(self.reach[1])
             moved = self.refinement(moved).maximum(low).minimum(high)
         return torch.where(self.left_alone, x, moved)
 
-    def _as_learnt(self, x: Tensor) -> Tensor:
+    def _masked(self, x: Tensor) -> Tensor:
         """The corrector saw zeros in those columns."""
         return x.masked_fill(self.left_alone, 0)
 
@@ -197,4 +207,7 @@ def _run(network: Map, move: Callable[..., Tensor], x: Tensor, condition: Tensor
     if isinstance(network, CostMap):  # which adds its moves to the points in their own precision
         return move(x, condition)
     dtype = network_dtype(network, x.dtype)
-    return move(x.to(dtype), None if condition is None else condition.to(dtype)).to(x.dtype)
+    given = x.to(dtype), None if condition is None else condition.to(dtype)
+    plain = type(x) is Tensor and not (torch.is_grad_enabled() or is_transformed(x) or is_traced(x))
+    moved = network.quick_image(*given) if plain and move is network else None
+    return (move(*given) if moved is None else moved).to(x.dtype)

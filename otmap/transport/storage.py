@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from otmap._runtime.devices import resolve_device, usual_modes
-from otmap._runtime.limits import MAX_DIMENSIONS, MAX_PARAMETERS, check_limit
+from otmap._runtime.limits import MAX_COLUMNS, MAX_DIMENSIONS, MAX_PARAMETERS, check_limit
 from otmap._runtime.randomness import seeded
 from otmap.errors import FileError, LimitError, OtmapError, PluginError
 from otmap.interfaces.cost import Cost
@@ -24,6 +24,7 @@ from otmap.transport.model import CorrectionModel, Model
 from otmap.transport.networks import stored_cost, stored_network
 from otmap.transport.preconditioner import Preconditioner
 from otmap.transport.provenance import BatchProvenance, Provenance
+from otmap.transport.reduced import ReducedModel
 from otmap.transport.tensor_file import CURE, own_copies, read_tensors
 from otmap.transport.tensor_file import FORMAT_VERSION as FORMAT_VERSION
 from otmap.transport.tensor_file import write_tensors as write_tensors
@@ -105,7 +106,7 @@ def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:
 
 def _build(header: dict[str, Any]) -> TransportMap:
     dim, columns = header["dim"], header["columns"]
-    check_limit("Dimensions that the map file declares", dim, MAX_DIMENSIONS, CURE)
+    check_limit("Dimensions that the map file declares", dim, MAX_COLUMNS, CURE)
     if columns is not None and len(columns) != dim:
         raise ValueError("its column names do not fit its dimension")
     conditions = Conditions.from_json(header["conditions"])
@@ -122,9 +123,13 @@ def _build(header: dict[str, Any]) -> TransportMap:
 
 
 def _build_model(outline: dict[str, Any], dim: int, condition_dim: int, cost: Cost) -> Model:
-    network = stored_network(outline["network"], dim, condition_dim, cost)
     # Version 1 has neither.
     steps = [Finish.from_outline(outline.get(name, {})) for name in ("finish", "inverse_finish")]
+    if "components" in outline:
+        inner = _build_model(outline["in_components"], outline["components"], condition_dim, cost)
+        return ReducedModel(inner, dim, *steps)
+    check_limit("Dimensions that the map file declares", dim, MAX_DIMENSIONS, CURE)
+    network = stored_network(outline["network"], dim, condition_dim, cost)
     if "refinement" in outline:
         inner = outline["refinement"]
         return CorrectionModel(network, inner and _build_model(inner, dim, 0, cost), steps[0])
@@ -139,8 +144,12 @@ def _build_model(outline: dict[str, Any], dim: int, condition_dim: int, cost: Co
 
 def _build_batches(header: dict[str, Any]) -> BatchMap:
     rows = header["anchor_rows"]
-    anchor = torch.zeros(rows, header["dim"]), torch.zeros(rows, dtype=torch.long)
+    anchor = (
+        torch.zeros(rows, header.get("components") or header["dim"]),
+        torch.zeros(rows, dtype=torch.long),
+    )
     batches = BatchMap(*anchor, header["columns"], header["reference"], dict(header["info"]))
+    batches.dim = header["dim"]
     batches.provenance = BatchProvenance.from_json(header.get("provenance", header["info"]))
     if width := batches.provenance.covariates.width:
         batches.anchor_covariates = torch.zeros(rows, width)

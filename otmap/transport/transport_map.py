@@ -2,14 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
 from os import PathLike
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from torch import Tensor, nn
 
 from otmap._runtime.devices import fork_safe, full_precision, moved_like
@@ -22,13 +24,16 @@ from otmap.registry import describe
 from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
 from otmap.samples.frames import columns_by_position, select_columns
-from otmap.samples.points import as_tensor, check_finite, empty_like
+from otmap.samples.points import as_tensor, check_finite
+from otmap.samples.wide import PIECE_VALUES, checked_sparse
 from otmap.transport.diagnosis import Diagnosis
-from otmap.transport.model import CHUNK_ROWS, CorrectionModel, Model
+from otmap.transport.model import CorrectionModel, Model
+from otmap.transport.moving import Mover
 from otmap.transport.networks import cost_entry
 from otmap.transport.provenance import Provenance
 from otmap.transport.results import column_like, points_like
 from otmap.transport.route import Route, Seed, generator_of
+from otmap.transport.sparse_rows import by_pieces
 from otmap.transport.support import Support
 from otmap.transport.tensor_file import FORMAT_VERSION, MAP_FORMAT, write_tensors
 
@@ -43,7 +48,8 @@ class TransportMap(nn.Module):
 
     NumPy in gives NumPy out. A tensor gives a tensor on its device, with gradients for the
     points; the map's own weights are frozen. A data frame or xarray object keeps its type and all
-    its columns, and those that the map was fitted on are found by name and moved.
+    its columns, and those that the map was fitted on are found by name and moved. A sparse matrix
+    gives an array, or a CSR matrix if that array would have over 134 million values.
 
     Attributes:
         dim: The number of transported columns.
@@ -83,9 +89,9 @@ class TransportMap(nn.Module):
         self.format_version = FORMAT_VERSION
         self._read_record()
         # An ellipsoid for each batch of an experiment would outweigh its map.
-        ellipsoid = not isinstance(model, CorrectionModel)
-        self.source_support = Support(self.dim, ellipsoid)
-        self.target_support = Support(self.dim, ellipsoid)
+        ellipsoid = not isinstance(model.learnt, CorrectionModel)
+        self.source_support = Support(model.learnt.network.dim, ellipsoid)
+        self.target_support = Support(model.learnt.network.dim, ellipsoid)
         self.requires_grad_(False).eval()
 
     @property
@@ -97,6 +103,11 @@ class TransportMap(nn.Module):
     def cost(self) -> Cost:
         """The cost that the map is optimal for."""
         return self.coordinates.cost
+
+    @property
+    def components(self) -> int | None:
+        """The number of principal components that the map was learnt in, or None for all columns."""
+        return None if self.model.learnt is self.model else self.model.learnt.network.dim
 
     @property
     def has_inverse(self) -> bool:
@@ -203,6 +214,13 @@ class TransportMap(nn.Module):
                 seed=seed,
             )
             return table.like(moved.reindex(frame.index) if table.is_grid else moved, labels)
+        if sparse.issparse(points) and points.ndim == 2:
+            points, options = self._checked_sparse(points), {"draw": draw, "seed": route.generator}
+            move = partial(self.transport, inverse=inverse, t=t, warn_outside=False, **options)
+            moved = by_pieces(move, points, as_pandas(condition))
+            if warn_outside:
+                self._warn_if_outside(points, inverse)
+            return moved
         if isinstance(points, Tensor) and is_transformed(points):
             return self._move_blindly(points, condition, route)
         tunable = isinstance(points, Tensor) and any(p.requires_grad for p in self.parameters())
@@ -212,7 +230,7 @@ class TransportMap(nn.Module):
                 self._warn_if_outside(values, inverse)
             tracked = torch.is_grad_enabled() and (values.requires_grad or tunable)
             with torch.set_grad_enabled(tracked):
-                moved = self._move(values, encoded, route)
+                moved = self._mover.move(values, encoded, route)
         return points_like(points, moved, labels)
 
     @fork_safe()
@@ -244,7 +262,10 @@ class TransportMap(nn.Module):
                 "or fit with validate=False and unbalanced=False."
             )
         with torch.set_grad_enabled(torch.is_grad_enabled() and values.requires_grad):
-            pieces = (self.model.potential(*piece[1:]) for piece in self._pieces(values, encoded))
+            chunks = (
+                self._mover.encoded(values, encoded, rows) for rows in self._mover.chunks(values)
+            )
+            pieces = (self.model.potential(*chunk) for chunk in chunks)
             found = moved_like(torch.cat([*pieces] or [values[:, 0]]), values)
         return column_like(
             x,
@@ -253,11 +274,11 @@ class TransportMap(nn.Module):
         )
 
     def _why_no_gradient(self) -> str:
-        if isinstance(self.model, CorrectionModel):
+        if isinstance(self.model.learnt, CorrectionModel):
             return "it comes from a correction. Fit the two batches with otmap.fit."
         if not self.cost.quadratic:
             return f"its cost is {describe(self.cost)}, and only the default one gives a gradient."
-        if not self.model.network.has_potential:
+        if not self.model.learnt.network.has_potential:
             return "its network is not in gradient form. Fit it with arch='mlp[form=gradient]'."
         if self.coordinates.transform.name != "none" or self.coordinates.scaling != "none":
             return "it is one only after its transform or scale. Fit it on the transformed values."
@@ -299,12 +320,16 @@ class TransportMap(nn.Module):
         route = Route(inverse, t, generator_of(seed) if draw else None).check(self.model)
         values, _, encoded = self._read(points, condition, inverse)
         shared = values.new_ones(len(values), 2)
-        moved = self._move(values, encoded, route, shared)
+        moved = self._mover.move(values, encoded, route, shared)
         return torch.cat([moved, shared[:, :1], shared[:, 1:] < _UNSHARED], 1).numpy()
 
     @fork_safe()
     def outside(self, points: Any, inverse: bool = False) -> np.ndarray:
         """Which `points` lie far outside the training source, or with `inverse` the target."""
+        if sparse.issparse(points):
+            return by_pieces(
+                lambda rows, _: self.outside(rows, inverse), self._checked_sparse(points)
+            )
         return self._outside(self.read_points(points)[0], inverse).cpu().numpy()
 
     @fork_safe()
@@ -355,12 +380,18 @@ class TransportMap(nn.Module):
         return f"dim={self.dim}, objective={self.info.get('objective')}"
 
     def __repr__(self) -> str:
-        return f"TransportMap({self.extra_repr()}, arch={describe(bare(self.model.network))})"
+        return (
+            f"TransportMap({self.extra_repr()}, arch={describe(bare(self.model.learnt.network))})"
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "provenance" not in state:  # pickled by an earlier release
             self._read_record()
+
+    @property
+    def _mover(self) -> Mover:
+        return Mover(self.model, self.coordinates)
 
     def _read_record(self) -> None:
         info, coordinates = self.info, self.coordinates
@@ -383,50 +414,28 @@ class TransportMap(nn.Module):
     @torch.no_grad()
     @full_precision()
     def _shared(self, points: Any, condition: Any, inverse: bool) -> Tensor:
+        if sparse.issparse(points):
+            assess = partial(self._shared, inverse=inverse)
+            given = self._checked_sparse(points), as_pandas(condition)
+            return torch.from_numpy(by_pieces(lambda *rows: assess(*rows).numpy(), *given))
         values, _, encoded = self._read(points, condition, inverse)
         found = values.new_ones(len(values), 2)
-        for rows, start, given in self._pieces(values, encoded):
+        for rows in self._mover.chunks(values):
+            start, given = self._mover.encoded(values, encoded, rows)
             if (shared := self.model.assessed(start, given, inverse)) is None:
                 break
             found[rows] = moved_like(shared, found)
         return found
 
-    def _pieces(
-        self, values: Tensor, condition: Tensor | None
-    ) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
-        """Rows in the coordinates of the cost, with their conditions, on the map's device."""
-        home = self.coordinates.scale
-        size = CHUNK_ROWS if home.device.type == "cpu" else 64 * CHUNK_ROWS
-        for rows in (slice(first, first + size) for first in range(0, len(values), size)):
-            given = None if condition is None else moved_like(condition[rows], home)
-            yield rows, self.coordinates.encode(moved_like(values[rows], home)), given
+    def _checked_sparse(self, points: Any) -> Any:
+        self.read_points(np.zeros((0, points.shape[-1])))
+        return checked_sparse(points, "input", self.columns)
 
     def _labels(self, frame: pd.DataFrame, label: str) -> list[Any]:
         unnamed = list(frame.columns) == list(range(self.dim))
         if self.columns is not None and not unnamed:
             return select_columns(frame, self.columns, label)
         return columns_by_position(frame, self.dim, self.condition_names)
-
-    @full_precision()
-    def _move(
-        self, values: Tensor, condition: Tensor | None, route: Route, shared: Tensor | None = None
-    ) -> Tensor:
-        inverse, finish = route.inverse, self.model.finish_of(route.inverse)
-        moved = empty_like(values)
-        for rows, start, given in self._pieces(values, condition):
-            shared_mass = None if finish.shared is None else finish.shared(start, given)
-            if shared is not None:
-                known = shared_mass
-                known = self.model.assessed(start, given, inverse) if known is None else known
-                shared[rows] = 1 if known is None else moved_like(known[:, -2:], shared)
-            end = self._travelled(values[rows], start, given, route.for_next_rows(), shared_mass)
-            moved[rows] = end if route.t else values[rows]
-        if not bool(moved.detach().sum().isfinite()) and not bool(moved.isfinite().all()):
-            raise DataError(
-                "The map overflowed: some points are vastly larger than its training data. "
-                "Check their units."
-            )
-        return moved
 
     def _move_blindly(self, points: Tensor, condition: Any, route: Route) -> Tensor:
         """Under `vmap` or `export` no value can be looked at, so none is checked."""
@@ -440,32 +449,7 @@ class TransportMap(nn.Module):
             given = self.conditions.encode(condition, 1)
         given = None if given is None else moved_like(given, home).expand(start.shape[0], -1)
         rows = points.reshape(-1, self.dim)
-        return self._travelled(rows, start, given, route).reshape(points.shape)
-
-    def _travelled(
-        self,
-        points: Tensor,
-        start: Tensor,
-        condition: Tensor | None,
-        route: Route,
-        shared_mass: Tensor | None = None,
-    ) -> Tensor:
-        """Where the route takes `points`, which are `start` encoded, in the user's units."""
-        model, t, finish = self.model, route.t, self.model.finish_of(route.inverse)
-        image = model.unfinished(start, condition, route.inverse, route.generator)
-        end = finish(start, image, condition, shared_mass)
-        if t == 1:
-            moved = finish.exactly(self.coordinates.decode(end), end)
-        else:
-            reached = self.cost.path(start, end, t)
-            bend = model.bend(start, image, t, condition, route.inverse, route.generator)
-            reached = reached if bend is None else finish.bent(start, reached, bend, condition)
-            moved = self.coordinates.decode(reached)
-        moved = moved_like(moved, points)
-        if self.cost.quadratic or not self.cost.flat:
-            return moved
-        # A value that does not move keeps its last digits, which undoing a transform would round.
-        return torch.where((end == start).to(points.device), points, moved)
+        return self._mover.travelled(rows, start, given, route).reshape(points.shape)
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Apple's GPUs have no float64, so `to("mps")` makes the map float32 first."""
@@ -475,12 +459,12 @@ class TransportMap(nn.Module):
 
     def _outside(self, values: Tensor, inverse: bool) -> Tensor:
         support = self.target_support if inverse else self.source_support
-        return support.outside(
-            self.coordinates.encode(moved_like(values.detach(), self.coordinates.scale))
-        )
+        points = self.coordinates.encode(moved_like(values.detach(), self.coordinates.scale))
+        return support.outside(self.model.as_learnt(points))
 
-    def _warn_if_outside(self, values: Tensor, inverse: bool) -> None:
-        share = float(self._outside(values[:: 1 + len(values) // 4096], inverse).float().mean())
+    def _warn_if_outside(self, values: Any, inverse: bool) -> None:
+        some = values[:: 1 + values.shape[0] // min(4096, PIECE_VALUES // self.dim)]
+        share = float(self._outside(as_tensor(some, "input"), inverse).float().mean())
         if share > OUTSIDE_SHARE:
             warnings.warn(
                 f"About {share:.0%} of the points lie far outside the training data, where the map "

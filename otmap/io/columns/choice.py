@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from otmap._runtime.limits import MAX_DIMENSIONS, check_limit
+from otmap._runtime.limits import MAX_COLUMNS, check_limit
 from otmap.errors import DataError
 from otmap.io.columns.lookup import Names, resolve
 from otmap.io.columns.roles import COUNTER, IDENTIFIER, TEXT, Role, count_fractions, find_roles
@@ -32,9 +32,9 @@ def match_columns(tables: list[Names], selection: Selection, reserved: list[set[
         out = reserved[k] | set(ignored[k])
         if asked is None:
             free = [j for j in range(len(names.table.names)) if j not in out]
-            if len(free) > 2 * MAX_DIMENSIONS:  # not worth judging one by one
+            if len(free) > 2 * MAX_COLUMNS:  # not worth judging one by one
                 _check_size(names.table, len(free))
-            if len(free) > MAX_DIMENSIONS:
+            if len(free) > MAX_COLUMNS:
                 _check_size(names.table, count_fractions(names.table, free))
             roles.append(find_roles(names.table, free))
         else:
@@ -75,7 +75,7 @@ def match_columns(tables: list[Names], selection: Selection, reserved: list[set[
 
 def _check_size(table: Table, count: int) -> None:
     cure = "Choose some with --columns, or use an embedding (--obsm X_pca). A row is one point."
-    check_limit(f"Columns in {table.path}", count, MAX_DIMENSIONS, cure)
+    check_limit(f"Columns in {table.path}", count, MAX_COLUMNS, cure)
 
 
 def _measurements(table: Table) -> list[int]:

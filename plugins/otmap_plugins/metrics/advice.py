@@ -19,6 +19,8 @@ def has_long_tails(points: np.ndarray) -> bool:
 
 def advice_on_mismatch(evidence: Evidence) -> str:
     """All the metrics of the match give the same advice, so a verdict has it once."""
+    if evidence.remedies.components:
+        return "The samples differ outside the principal components: try more --components."
     if advice := advice_on_populations(evidence):
         return advice
     remedies, worst = evidence.remedies, worst_fault(marginal_faults(evidence)[1])
