@@ -13,8 +13,8 @@ from otmap.transport.coupling import couple
 PointMap = Callable[[np.ndarray], np.ndarray]
 _JACOBIAN_EVALUATIONS = 4096
 _MOST_AXES = 128
-#: SciPy pairs this many points in a millisecond, and needs no compiling.
-_FEW_POINTS = 128
+#: SciPy pairs this many points with their own images quickly, and needs no compiling.
+_FEW_POINTS = 1000
 
 
 @dataclass(frozen=True)

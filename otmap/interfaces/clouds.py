@@ -13,6 +13,8 @@ from otmap.interfaces.foreign import as_pandas
 
 #: A NumPy array or a torch tensor.
 Array = Any
+#: From so many values a point, converting them to float64 takes longer than a small plan.
+_WIDE = 256
 
 
 class Cloud(NamedTuple):
@@ -65,11 +67,19 @@ def check_memory(needed: int, what: str, cure: str, device: Any = None) -> None:
         )
 
 
-def checked_clouds(x: Any, y: Any, a: Any, b: Any, on_device: bool) -> tuple[Cloud, Cloud]:
-    """Both sides as float64 arrays, or as tensors of one type on one device."""
-    x, y = as_pandas(x), as_pandas(y)
+def checked_clouds(
+    x: Any, y: Any, a: Any, b: Any, on_device: bool, single: bool = False
+) -> tuple[Cloud, Cloud]:
+    """Both sides as float64 arrays, or as tensors of one type on one device.
+
+    With `single`, two wide float32 tensors on the host become float32 arrays.
+    """
+    x, y = (side if is_tensor(side) else as_pandas(side) for side in (x, y))
     safe = [not on_device and _is_finite_single(side) for side in (x, y)]
-    x, y = _numbers(x, "x", on_device), _numbers(_in_column_order_of(x, y), "y", on_device)
+    if single and all(safe) and x.numel() >= _WIDE * len(x):
+        x, y = (side.detach().contiguous().numpy() for side in (x, y))
+    else:
+        x, y = _numbers(x, "x", on_device), _numbers(_in_column_order_of(x, y), "y", on_device)
     if on_device:
         x, y = _tensors(x, y)
     if min(x.ndim, y.ndim) > 2 and x.shape[1:] != y.shape[1:]:
@@ -115,7 +125,7 @@ def cost_matrix(cost: Cost, x: Array, y: Array) -> Array:
 def _is_finite_single(values: Any) -> bool:
     """A quick test that spares wide tensors the search for their largest value."""
     single = is_tensor(values) and values.is_floating_point() and values.itemsize == 4
-    return single and values.is_cpu and math.isfinite(values.detach().sum())
+    return single and values.is_cpu and values.ndim > 0 and math.isfinite(values.detach().sum())
 
 
 def _in_column_order_of(x: Any, y: Any) -> Any:

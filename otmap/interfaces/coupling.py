@@ -102,7 +102,8 @@ class Coupling:
             paid = self.costs if self.rows is None else self.costs[self.rows, self.columns]
             return float((self.mass * paid).sum())
         if self.rows is not None:
-            steps = self.x[self.rows] - self.y[self.columns]
+            x, y = self.x[self.rows], self.y[self.columns]
+            steps = x - y if is_tensor(x) else np.subtract(x, y, dtype=float)
             return float((self.mass * (steps**2).sum(1)).sum()) / 2
         # Differences, not expanded squares, which cancel far from the origin.
         if is_tensor(self.mass):
@@ -135,16 +136,23 @@ class Coupling:
         of equal weight come up once each, in order. Tensors give tensors on the same device.
         """
         require(count is None or count >= 0, f"count cannot be negative, as {count} is.")
-        plan = self.to_sparse().tocsr().tocoo()
-        rows, columns = plan.row.astype(np.int64), plan.col.astype(np.int64)
+        rows, columns, mass = self._ordered_entries()
         count = self.shape[0] if count is None else count
-        if not (count == len(rows) and np.ptp(plan.data) <= 1e-9 * plan.data[0]):
+        if not (count == len(rows) and np.ptp(mass) <= 1e-9 * mass[0]):
             # The margin keeps rounding from handing a row's draw to its neighbour.
             places = np.arange(count) + np.random.default_rng(seed).uniform(1e-4, 1 - 1e-4, count)
-            ends = plan.data.cumsum()
+            ends = mass.cumsum()
             drawn = ends.searchsorted(places / max(count, 1) * ends[-1])
             rows, columns = rows[drawn], columns[drawn]
         return self._for_caller(rows), self._for_caller(columns)
+
+    def _ordered_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if isinstance(self.rows, np.ndarray) and isinstance(self.columns, np.ndarray):
+            places = self.rows * len(self.y) + self.columns
+            if (places[1:] > places[:-1]).all():
+                return self.rows.astype(np.int64), self.columns.astype(np.int64), self.mass
+        plan = self.to_sparse().tocsr().tocoo()
+        return plan.row.astype(np.int64), plan.col.astype(np.int64), plan.data
 
     def loss(self) -> Tensor:
         """`cost` as a tensor, differentiable in the points or the costs that were given.
@@ -171,15 +179,17 @@ class Coupling:
             ends = (x[:, None], y) if self.rows is None else (x[rows], y[columns])
             return (mass * self.ground.between(*ends)).sum()
         if self.rows is not None:
-            return (mass * (x[rows] - y[columns]).square().sum(1)).sum() / 2
+            return (
+                mass * (x.index_select(0, rows) - y.index_select(0, columns)).square().sum(1)
+            ).sum() / 2
         row_mass, centres, spread = self.moments(y)
         return (row_mass * (x - centres).square().sum(1)).sum() / 2 + spread
 
     def _costs_of(self, point: int, turned: bool) -> np.ndarray:
         if self.costs is not None:
             return to_host(self.costs[:, point] if turned else self.costs[point])
-        steps = self.x - self.y[point] if turned else self.y - self.x[point]
-        return to_host((steps * steps).sum(1)) / 2
+        many, one = (self.x, self.y[point]) if turned else (self.y, self.x[point])
+        return np.square(to_host(many) - to_host(one)).sum(1) / 2
 
     def _for_caller(self, values: np.ndarray) -> Array:
         if self.device is None:

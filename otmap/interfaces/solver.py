@@ -33,6 +33,8 @@ class CouplingSolver(Configurable, ABC):
     Attributes:
         exact: Whether plans are optimal to a relative 1e-6 with the default options.
         on_device: Whether `solve` takes tensors on their device instead of float64 NumPy arrays.
+        takes_float32: Whether `solve` takes two float32 tensors on the host as float32 arrays, which
+            spares converting wide ones.
         practical_size: The most points a side that training may ask it to couple, beyond a batch.
         uses_global_generator: As for `Objective`.
 
@@ -48,6 +50,7 @@ class CouplingSolver(Configurable, ABC):
 
     exact: bool = False
     on_device: bool = False
+    takes_float32: bool = False
     practical_size: int = 2048
 
     @abstractmethod
@@ -64,6 +67,10 @@ class CouplingSolver(Configurable, ABC):
 
     def relaxed(self, tolerance: float) -> "CouplingSolver":
         """A solver that may stop at the relative gap `tolerance`. Override it to save time."""
+        return self
+
+    def for_single_use(self) -> "CouplingSolver":
+        """A solver for a process's first `couple`: with the same plans, but quicker to start."""
         return self
 
     def check_size(self, x: Array, y: Array, bytes_per_pair: int) -> None:
@@ -91,7 +98,9 @@ class CouplingSolver(Configurable, ABC):
         Another `cost`, or a `mass` below 1, needs a solver that implements `solve_costs`.
         """
         require(tolerance is None or tolerance >= 0, f"tolerance is {tolerance}: give 0 or more.")
-        source, target = checked_clouds(x, y, a, b, self.on_device)
+        # A subclass with a `solve` of its own has not made its parent's promise.
+        single = self.takes_float32 and "takes_float32" in vars(type(self)) and cost.quadratic
+        source, target = checked_clouds(x, y, a, b, self.on_device, single and mass == 1)
         solver = self if tolerance is None else self.relaxed(tolerance)
         if cost.quadratic and mass == 1:
             plan = solver.solve(source.support, target.support, source.weights, target.weights)

@@ -18,14 +18,17 @@ from otmap.interfaces.cost import Cost
 from otmap.interfaces.solver import CouplingSolver
 from otmap.registry import create
 from otmap.samples.resampling import weighted_order
+from otmap.training.bisection import match_by_bisection
 from otmap.training.settings import DEFAULT_SOLVER, Method
 
 _BLOCK = 4096
 _MATCHING_TOLERANCE = 1e-2
 _MOST_SHARED_BLOCKS = 256
+#: A smaller sample is matched by bisection, and anew only after so many passes.
+_SMALL_SAMPLES, _SMALL_PASSES = 10_000, 32
 #: Passes over each round of fresh points. More would overfit the round, and fewer would spend the
 #: time on drawing or matching it.
-PASSES_PER_ROUND, PASSES_PER_MATCHED_ROUND = 2, 3
+PASSES_PER_ROUND, PASSES_PER_MATCHED_ROUND = 6, 4
 
 #: The pairs of a round, counted from 1, on the host and in the coordinates of the cost.
 Supply = Callable[[int], Sequence[Pair]]
@@ -54,6 +57,8 @@ class Matcher(NamedTuple):
     cost: Cost
     #: Passes over the points before they are matched anew.
     passes: int = 8
+    #: A small fit would spend longer on compiling a solver than on training.
+    is_small: bool = False
 
     @property
     def block(self) -> int:
@@ -66,6 +71,8 @@ class Matcher(NamedTuple):
 
     def __call__(self, x: Tensor, y: Tensor, seed: int) -> np.ndarray:
         """Each row above its own partner. Where ties make a plan split points, it keeps to them."""
+        if self.is_small:
+            return np.stack([np.arange(len(x)), match_by_bisection(x.numpy(), y.numpy())])
         found = self.solver(x.numpy(), y.numpy(), tolerance=_MATCHING_TOLERANCE, cost=self.cost)
         plan = found.to_sparse()
         # SciPy before 1.15 takes only 32-bit indices.
@@ -104,7 +111,11 @@ def pairing_for(method: Method) -> Matcher | PairDrawer | None:
             raise PluginError(f"The recipe of '{method.name}' has a plan_size. Set uses_solver.")
         size = min(recipe.plan_size, solver.practical_size if cost.quadratic else _BLOCK // 2)
         return PairDrawer(solver, cost, size, recipe.plan_tolerance)
-    return Matcher(create("solver", DEFAULT_SOLVER), cost) if recipe.matched_batches else None
+    if not recipe.matched_batches:
+        return None
+    if method.task.samples < _SMALL_SAMPLES and cost.quadratic:
+        return Matcher(create("solver", DEFAULT_SOLVER), cost, _SMALL_PASSES, is_small=True)
+    return Matcher(create("solver", DEFAULT_SOLVER), cost)
 
 
 class _Sampler:

@@ -1,5 +1,6 @@
 """Optimal plans between two point sets, without any training."""
 
+import itertools
 import warnings
 from functools import partial
 from typing import Any
@@ -10,6 +11,8 @@ from otmap.errors import DataError, OtmapWarning, require
 from otmap.interfaces.cost import Cost
 from otmap.interfaces.solver import CouplingSolver
 from otmap.registry import Spec, create
+
+_CALLS = itertools.count()
 
 
 def couple(
@@ -48,6 +51,7 @@ def couple(
         "Give x and y, or else cost as a matrix.",
     )
     method, inputs = create("solver", solver), (cost,) if is_matrix else (x, y)
+    method = method if next(_CALLS) or batched else method.for_single_use()
     # A solver from an earlier release may override these methods without the newer arguments.
     options: dict[str, Any] = {} if mass == 1 else {"mass": mass}
     options |= {} if is_matrix or cost is None else {"cost": create("cost", cost)}

@@ -1,5 +1,6 @@
 """What the entropic solvers share: the scale of epsilon, Sinkhorn's iteration, and rounding."""
 
+import itertools
 from abc import abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,6 +18,15 @@ _ITERATIONS_PER_LOOK = 10
 _DRIFT = 12.0
 _RELAXATION = 1.6
 _COARSE_ERROR = 0.05
+#: At this share of the mean cost, plain updates converge quickly from any start.
+_PLAIN_EPSILON = 0.03
+#: A coarser epsilon within this factor of the last is not worth a kernel of its own.
+_NEAR = 1.5
+#: Over-relaxing would slow a problem that so few updates solve.
+_PLAIN_UPDATES = 3
+_LARGE = 250_000
+#: Entries that are reduced at a time. A whole matrix of them would cost fresh pages.
+_ENTRIES_AT_ONCE = 2**18
 
 
 class Potentials(NamedTuple):
@@ -98,10 +108,11 @@ class EntropicSolver(CouplingSolver):
 
     def _rounded(self, x: Tensor, y: Tensor, a: Tensor, b: Tensor, costs: Tensor) -> Coupling:
         plan, g = self.estimate(x, y, a, b, costs)
-        error = float((plan.sum(0) - b).abs().sum() + (plan.sum(1) - a).abs().sum())
-        plan.mul_((a / plan.sum(1)).clamp(max=1)[:, None])
-        _round_columns(plan, a, b)
-        f, cost = (costs - g).amin(1), float((plan * costs).sum())
+        error = _round(plan, a, b)
+        rows = 1 + _ENTRIES_AT_ONCE // len(b) if costs.is_cpu else len(a)
+        f = torch.cat([(part - g).amin(1) for part in costs.split(rows)])
+        parts = zip(plan.split(rows), costs.split(rows), strict=True)
+        cost = float(torch.stack([(mass * paid).sum() for mass, paid in parts]).sum())
         precision = torch.finfo(costs.dtype).eps
         rounding = (x.shape[1] + 8) * precision * float(2 + a @ f.abs() + b @ g.abs())
         gap = relative_gap(max(cost - float(a @ f + b @ g), 0.0) + rounding, cost or rounding)
@@ -132,43 +143,62 @@ def sinkhorn(
     tolerance: float,
     max_iterations: int,
     start: Tensor | None = None,
+    plan: Tensor | None = None,
 ) -> Potentials:
-    """Iterate to that marginal error, from the potential `start` or else by epsilon scaling."""
-    g = torch.zeros_like(b) if start is None else start
-    blur = epsilon if start is not None else max(epsilon, float(a @ costs @ b) / 4)
+    """Iterate to that marginal error, from the potential `start` or else by epsilon scaling.
+
+    The plan is written into `plan`, if that is given. Its rows have their weights.
+    """
+    g, kernel = (
+        torch.zeros_like(b) if start is None else start,
+        torch.empty_like(costs) if plan is None else plan,
+    )
+    blur = epsilon if start is not None else max(epsilon, _PLAIN_EPSILON * float(a @ costs @ b))
     left = max_iterations
     while True:
+        blur = epsilon if blur < _NEAR * epsilon else blur
         final = blur <= epsilon
         goal = 0.7 * tolerance if final else max(tolerance, _COARSE_ERROR)
-        f, g, used, done = _iterate(costs, a, b, g, blur, goal, left if final else left // 4)
-        left -= used
+        f, g = _fill(kernel, costs, g, blur)
+        u, v, used, done = _scalings(kernel, a, b, goal, left if final else left // 4)
+        f, g, left = f + blur * u.log(), g + blur * v.log(), left - used
         if final and (done or left <= 0):
+            if plan is not None:
+                plan.mul_(v * b).mul_((u * a)[:, None])
             return Potentials(f, g)
         if done or used >= (left + used) // 4:
             blur = max(epsilon, blur / 3)
 
 
-def _iterate(
-    costs: Tensor, a: Tensor, b: Tensor, g: Tensor, epsilon: float, goal: float, most: int
+def _fill(kernel: Tensor, costs: Tensor, g: Tensor, epsilon: float) -> Potentials:
+    """Write exp((f + g - costs) / epsilon), for potentials near `g` that give each line a 1."""
+    torch.sub(g, costs, out=kernel)
+    f = -kernel.amax(1)
+    top = kernel.add_(f[:, None]).amax(0)
+    # The floor keeps products clear of slow subnormal numbers.
+    torch.add(top / -epsilon, kernel, alpha=1 / epsilon, out=kernel).clamp_(min=-50).exp_()
+    return Potentials(f, g - top)
+
+
+def _scalings(
+    kernel: Tensor, a: Tensor, b: Tensor, goal: float, most: int
 ) -> tuple[Tensor, Tensor, int, bool]:
-    """One stable update of each side in logarithms, then cheap ones on a kernel."""
-    kernel = (g - costs).div_(epsilon).add_(b.log())
-    f = -epsilon * kernel.logsumexp(1)
-    torch.sub(f[:, None], costs, out=kernel).div_(epsilon).add_(a.log()[:, None])
-    g = -epsilon * kernel.logsumexp(0)
-    # Each column sums to 1. The floor keeps products clear of slow subnormal numbers.
-    kernel.add_(g / epsilon).clamp_(min=-50).exp_()
-    u, v, used, done = torch.ones_like(a), torch.ones_like(b), 0, False
-    while not done and (used < most or not used):
-        for _ in range(_ITERATIONS_PER_LOOK):
-            u = _toward(u, a / (kernel @ (v * b)))
-            v = _toward(v, 1 / (u @ kernel))
-        used += _ITERATIONS_PER_LOOK
-        fitted = a / (kernel @ (v * b))
-        done = bool(b @ (v * (fitted @ kernel) - 1).abs() <= goal)
-        if torch.cat([u, v]).log().abs().max() > _DRIFT:
-            break
-    return f + epsilon * u.log(), g + epsilon * v.log(), used, done
+    """Plain updates, until they reach the `goal` or have drifted too far for this kernel."""
+    # A look waits for the device, and takes as long as an update of a small kernel.
+    between_looks = 1 if kernel.is_cpu and kernel.numel() > _LARGE else _ITERATIONS_PER_LOOK
+    u = 1 / (kernel @ b)
+    v = first = 1 / ((u * a) @ kernel)
+    for used in itertools.count(1):
+        fitted = 1 / (kernel @ (v * b))
+        u = fitted if used <= _PLAIN_UPDATES else _toward(u, fitted)
+        sums = (u * a) @ kernel
+        if used % between_looks == 0 or used <= _PLAIN_UPDATES or used >= most:
+            # Fitting the rows can add no more than their own error to that of the columns.
+            done = bool(b @ (v * sums - 1).abs() + a @ (u / fitted - 1).abs() <= goal)
+            if done or used >= most or (v / first).log().abs().max() > _DRIFT:
+                break
+        v = 1 / sums if used <= _PLAIN_UPDATES else _toward(v, 1 / sums)
+    return fitted, v, used, done
 
 
 def _toward(old: Tensor, new: Tensor) -> Tensor:
@@ -176,8 +206,16 @@ def _toward(old: Tensor, new: Tensor) -> Tensor:
     return (new * (new / old).clamp(0.7, 1 / 0.7) ** (_RELAXATION - 1)).clamp(1e-9, 1e9)
 
 
-def _round_columns(plan: Tensor, a: Tensor, b: Tensor) -> None:
-    """Meet both marginals, moving no more mass than their error (Altschuler et al., 2017)."""
-    plan.mul_((b / plan.sum(0)).clamp(max=1))
-    rows, columns = (a - plan.sum(1)).clamp(min=0), (b - plan.sum(0)).clamp(min=0)
+def _round(plan: Tensor, a: Tensor, b: Tensor) -> float:
+    """Meet both marginals, moving no more mass than their error (Altschuler et al., 2017).
+
+    It returns that error.
+    """
+    rows, columns = plan.sum(1), plan.sum(0)
+    error = float((columns - b).abs().sum() + (rows - a).abs().sum())
+    plan.mul_((a / rows).clamp(max=1)[:, None])
+    columns = plan.sum(0)
+    plan.mul_((b / columns).clamp(max=1))
+    rows, columns = (a - plan.sum(1)).clamp(min=0), (b - columns).clamp(min=0)
     plan.addr_(rows, columns / columns.sum().clamp(min=torch.finfo(plan.dtype).tiny))
+    return error

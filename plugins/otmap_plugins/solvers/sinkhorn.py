@@ -17,7 +17,9 @@ from otmap_plugins.solvers.penalised import penalised_plan
 
 
 class Sinkhorn(EntropicSolver):
-    """Epsilon scaling, with over-relaxed updates, absorbed before float32 could overflow.
+    """Plain, over-relaxed updates on a kernel, which is made anew before float32 could overflow.
+
+    A small epsilon is reached in stages.
 
     A `source_penalty` or `target_penalty` lets that side's marginal differ from its weights, for
     so many times their KL divergence. It is in the units of `epsilon`.
@@ -40,6 +42,14 @@ class Sinkhorn(EntropicSolver):
 
     def potentials(self, x: Tensor, y: Tensor, a: Tensor, b: Tensor, costs: Tensor) -> Potentials:
         return sinkhorn(costs, a, b, self.epsilon, self.tolerance, self.max_iterations)
+
+    def estimate(
+        self, x: Tensor, y: Tensor, a: Tensor, b: Tensor, costs: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if type(self).potentials is not Sinkhorn.potentials:
+            return super().estimate(x, y, a, b, costs)
+        plan, limits = torch.empty_like(costs), (self.tolerance, self.max_iterations)
+        return plan, sinkhorn(costs, a, b, self.epsilon, *limits, plan=plan).g
 
     def solve(self, x: Tensor, y: Tensor, a: Tensor, b: Tensor) -> Coupling:
         if not any(self.penalties):

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 
 import numpy as np
 
-from otmap import Coupling, CouplingSolver
+from otmap import Coupling, CouplingSolver, toolkit
 from otmap.errors import require
 from otmap.registry import create
-from otmap.toolkit import ProgressBar, can_compile, check_memory
-from otmap_plugins.solvers import small
+from otmap.toolkit import ProgressBar, check_memory
 from otmap_plugins.solvers.certificate import ROUNDING, Solution, certify
 from otmap_plugins.solvers.geometry import (
     Standardised,
@@ -25,6 +25,9 @@ from otmap_plugins.solvers.masses import Entries, Masses, shared_out, whole_mass
 _SMALL_ASSIGNMENT, _SMALL = 300**2, 160**2
 #: In many dimensions, the searches cost more than the matrix for longer.
 _MANY_DIMENSIONS, _SMALL_IN_MANY = 48, 1024**2
+#: From this dimension a float32 product pays, unless it may miss a cost by this share.
+_WIDE, _ROUGHEST = 256, 0.01
+_SINGLE_USE_VALUES = 10**9
 #: Equal points outbid each other. Beyond this share of a cloud, it is faster to merge them.
 _COPIES = 0.05
 #: Scans' work for each bidder after which the simplex takes over.
@@ -42,6 +45,8 @@ class Auction(CouplingSolver):
 
     exact = True
     practical_size = 32_768
+    takes_float32 = True
+    _is_single_use = False
 
     def __init__(self, tolerance: float = 1e-6) -> None:
         require(0 < tolerance < 1, f"tolerance must be between 0 and 1, not {tolerance}.")
@@ -51,13 +56,22 @@ class Auction(CouplingSolver):
         # The user's own choice of tolerance wins over the recipe's.
         return self if self.chosen_options() else Auction(max(tolerance, self.tolerance))
 
+    def for_single_use(self) -> "Auction":
+        other = copy(self)
+        other._is_single_use = True
+        return other
+
     def solve(self, x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray) -> Coupling:
-        if not can_compile():
+        (n, dim), m, masses = x.shape, len(y), whole_masses(a, b)
+        for found in self._short_cuts(x, y, masses):
+            if found and (plan := self._coupling(x, y, found, masses)).converged:
+                return plan
+        x, y = x.astype(float, copy=False), y.astype(float, copy=False)
+        if not toolkit.can_compile():
             return create("solver", _PLAIN_SOLVER).solve(x, y, a, b)
-        (n, dim), m = x.shape, len(y)
         needed = (n + m) * (_BYTES_PER_POINT + _BYTES_PER_VALUE * dim)
         check_memory(needed, f"Coupling {n:,} x {m:,} points", "Use fewer points.")
-        masses, plans = whole_masses(a, b), []
+        plans = []
         with _progress(n + m) as report:
             for found in self._attempts(x, y, masses, report):
                 plans.append(self._coupling(x, y, found, masses))
@@ -66,9 +80,15 @@ class Auction(CouplingSolver):
         return min(plans, key=lambda plan: plan.gap)
 
     def solve_costs(self, costs: np.ndarray, a: np.ndarray, b: np.ndarray) -> Coupling:
-        if not can_compile():
-            return create("solver", _PLAIN_SOLVER).solve_costs(costs, a, b)
         masses, (n, m) = whole_masses(a, b), costs.shape
+        if self._is_single_use and (found := _single_use(lambda: costs, masses, 0)):
+            plan = self._coupling(np.empty((n, 0)), np.empty((m, 0)), found, masses)
+            if plan.converged and found.cost:
+                return plan
+        if not toolkit.can_compile():
+            return create("solver", _PLAIN_SOLVER).solve_costs(costs, a, b)
+        from otmap_plugins.solvers import small
+
         found = None
         most = _SMALL_IN_MANY if masses.is_assignment else _SMALL
         if n * m <= most and not small.has_wide_range(costs):
@@ -83,6 +103,32 @@ class Auction(CouplingSolver):
             found = found._replace(cost=float(-costs.min()))
         return self._coupling(np.empty((n, 0)), np.empty((m, 0)), found, masses)
 
+    def _short_cuts(
+        self, x: np.ndarray, y: np.ndarray, masses: Masses
+    ) -> Iterator[Solution | None]:
+        (n, dim), m = x.shape, len(y)
+        if self._is_single_use and dim > 1 and n * m * dim <= _SINGLE_USE_VALUES:
+            from scipy.spatial.distance import cdist
+
+            yield _single_use(lambda: cdist(x, y, "sqeuclidean") / 2, masses, dim)
+        wide = x.dtype == np.float32 and dim >= _WIDE and n * m <= _SMALL_IN_MANY
+        if wide and toolkit.can_compile():
+            from otmap_plugins.solvers import single_precision, small
+
+            costs, error = single_precision.rough_costs(x, y)
+            if error < _ROUGHEST * costs[-1, -1] < np.inf and not small.has_wide_range(costs):
+                found = self._of_matrix(costs, masses, dim)
+                yield single_precision.proved(found, x, y, costs, error, masses)
+
+    def _of_matrix(self, costs: np.ndarray, masses: Masses, terms: int) -> Solution:
+        from otmap_plugins.solvers import small
+
+        if masses.is_assignment or costs.size <= _SMALL:
+            return small.solve_small(costs, masses, terms)
+        from otmap_plugins.solvers.simplex.matrices import solve_matrix
+
+        return solve_matrix(costs, masses, self.tolerance / 2, lambda share: None)
+
     def _attempts(
         self, x: np.ndarray, y: np.ndarray, masses: Masses, report: Callable[[float], None]
     ) -> Iterator[Solution]:
@@ -92,7 +138,7 @@ class Auction(CouplingSolver):
             yield found
         most = _SMALL_ASSIGNMENT if masses.is_assignment else _SMALL
         if n * m <= (_SMALL_IN_MANY if dim >= _MANY_DIMENSIONS else most):
-            yield from self._on_matrix(x, y, masses, report)
+            yield from self._on_matrix(x, y, masses)
         if (near := tamed(x, y)) is None:
             clouds = Standardised(x, y, masses.a / masses.total, masses.b / masses.total)
             for found in self._on_unit_clouds(clouds.x, clouds.y, masses, report):
@@ -105,18 +151,13 @@ class Auction(CouplingSolver):
             yield found
         yield self._by_simplex(x, y, masses, report, near)
 
-    def _on_matrix(
-        self, x: np.ndarray, y: np.ndarray, masses: Masses, report: Callable[[float], None]
-    ) -> Iterator[Solution]:
+    def _on_matrix(self, x: np.ndarray, y: np.ndarray, masses: Masses) -> Iterator[Solution]:
+        from otmap_plugins.solvers import small
+
         costs, cancelled = small.cost_matrix(x, y)
         if small.has_wide_range(costs):
             return
-        if masses.is_assignment or costs.size <= _SMALL:
-            found = small.solve_small(costs, masses, x.shape[1])
-        else:
-            from otmap_plugins.solvers.simplex.matrices import solve_matrix
-
-            found = solve_matrix(costs, masses, self.tolerance / 2, report)
+        found = self._of_matrix(costs, masses, x.shape[1])
         rounding = (x.shape[1] + 4) * ROUNDING * 2 * (cancelled + found.cost)
         cost = max(found.cost - rounding, 1e-300) if cancelled else found.cost
         yield found._replace(cost=cost, excess=found.excess + rounding)
@@ -182,6 +223,15 @@ def _progress(points: int) -> Iterator[Callable[[float], None]]:
         return
     with (bar := ProgressBar(None)).shown():
         yield lambda share: bar.update("coupling", share)
+
+
+def _single_use(costs: Callable[[], np.ndarray], masses: Masses, terms: int) -> Solution | None:
+    from otmap_plugins.solvers import single_use
+
+    is_small = len(masses.a) + len(masses.b) <= single_use.MOST_POINTS
+    if not is_small or not np.isfinite((matrix := costs()).sum()) or abs(matrix).max() > 1e100:
+        return None
+    return single_use.solve_unique(matrix, masses, terms)
 
 
 def _to_nearest(x: np.ndarray, y: np.ndarray, masses: Masses) -> Solution | None:
