@@ -1,20 +1,35 @@
 """What the methods that minimise the dual value share."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from otmap import Map, Recipe, Task
 from otmap_plugins.objectives.recipes import network_options
 
-_LEAST_STEPS, _MOST_STEPS_UNTIMED = 250, 1500
+_LEAST_STEPS, _MOST_STEPS = 250, 1500
 #: Up to here a convex network does as well on one batch a step as on two.
 _STEADY_DIMENSIONS = 12
 #: Beyond both, partners lie too far apart to cancel noise, and matching them takes much time.
 _MATCHED_DIMENSIONS, _MATCHED_SAMPLES = 64, 500_000
-#: A longer run does better at a lower learning rate.
-_FULL_RATE_STEPS = 5000
 #: A rough pace on a CPU, by which a budget in seconds counts as a length.
 _STEPS_PER_SECOND = 80
+
+
+class Pace(NamedTuple):
+    momentum: float
+    learning_rate: float
+    #: A longer run than this does better at a lower learning rate.
+    full_rate_steps: int
+    #: The share of the usual steps that a run with no time budget takes.
+    length: float
+
+
+STEADY = Pace(momentum=0.7, learning_rate=0.02, full_rate_steps=5000, length=1.0)
+#: The potential and its guesser chase each other, so momentum makes them overshoot. With less of
+#: it, a loss that is as quiet as the quadratic semi-dual's takes larger steps, and fewer.
+BRISK = Pace(momentum=0.45, learning_rate=0.026, full_rate_steps=2000, length=0.6)
 
 
 def potential_and_image(
@@ -29,7 +44,7 @@ def potential_and_image(
     return potential, image
 
 
-def dual_recipe(task: Task, convex: bool = False) -> Recipe:
+def dual_recipe(task: Task, convex: bool = False, pace: Pace = STEADY) -> Recipe:
     """A `convex` network overfits later, so it may train for longer."""
     if task.pairs == 1:
         steady = convex and task.dim <= _STEADY_DIMENSIONS
@@ -39,19 +54,20 @@ def dual_recipe(task: Task, convex: bool = False) -> Recipe:
     # More passes than this only overfit.
     passes = (1.5 if convex else 1.0) * min(100, max(25, 800 / task.dim))
     steps = passes * task.samples / (batch_size * batches)
+    steps = max(_LEAST_STEPS, steps)
     if task.seconds is None:
-        steps = min(steps, 8 * task.samples**0.5, _MOST_STEPS_UNTIMED)
+        steps = pace.length * max(_LEAST_STEPS, min(steps, 8 * task.samples**0.5, _MOST_STEPS))
     if task.accelerated and task.pairs == 1:
         batches, batch_size = 1, batches * batch_size * (4 if task.samples >= 200_000 else 1)
     return Recipe(
         arch="icnn" if convex else "mlp[form=gradient]",
         arch_options=network_options(task),
-        steps=max(_LEAST_STEPS, int(steps)),
+        steps=int(steps),
         batch_size=batch_size,
         batches_per_step=batches,
         optimizer="soap",
-        learning_rate=_learning_rate(task, steps),
-        betas=(0.7, 0.99),
+        learning_rate=_learning_rate(task, steps, pace),
+        betas=(pace.momentum, 0.99),
         weight_decay=min(2, (40 * task.dim / task.samples) ** 2),
         averaging=0.1,
         early_stopping=True,
@@ -59,8 +75,9 @@ def dual_recipe(task: Task, convex: bool = False) -> Recipe:
     )
 
 
-def _learning_rate(task: Task, most_steps: float) -> float:
+def _learning_rate(task: Task, most_steps: float, pace: Pace) -> float:
     narrowness, steps = min(1, 32 / task.dim), task.steps or most_steps
     if task.seconds is not None:
         steps = min(steps, _STEPS_PER_SECOND * narrowness * task.seconds)
-    return 0.02 * narrowness**0.5 * (_FULL_RATE_STEPS / max(steps, _FULL_RATE_STEPS)) ** 0.3
+    shortness = pace.full_rate_steps / max(steps, pace.full_rate_steps)
+    return pace.learning_rate * narrowness**0.5 * shortness**0.3

@@ -12,7 +12,7 @@ from otmap import Batch, Learner, Objective, Pair, Recipe, Spec, Task
 from otmap.errors import require
 from otmap.toolkit import conjugate_point, imported
 from otmap_plugins.maps.fusing import as_arrays
-from otmap_plugins.objectives.dual import dual_recipe, potential_and_image
+from otmap_plugins.objectives.dual import BRISK, STEADY, dual_recipe, potential_and_image
 from otmap_plugins.objectives.recipes import network_options
 from otmap_plugins.objectives.semidual_costs import loss_under_cost
 from otmap_plugins.objectives.two_way import mean_square
@@ -61,7 +61,14 @@ class SemiDual(Objective):
         self.refine, self.convex, self.smoothing = refine, convex, smoothing
 
     def recipe(self, task: Task) -> Recipe:
-        return dual_recipe(task, self.convex)
+        if not task.cost.quadratic:
+            return dual_recipe(task, self.convex, STEADY)
+        recipe = dual_recipe(task, self.convex, BRISK)
+        if task.samples_per_pair < _VAST_SAMPLES or task.seconds is None or task.dim <= _SHARP_DIMENSIONS:
+            return recipe
+        # Neither the sample nor the steps limit such a fit, but the network does.
+        width = 96 if task.dim <= _ANCHORS_SUFFICE_UP_TO else 192
+        return recipe.override(arch_options={**recipe.arch_options, "width": width})
 
     def build(self, learner: Learner) -> None:
         # The guessing network maps target to source, so it serves as the inverse.
