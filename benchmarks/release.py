@@ -1,4 +1,4 @@
-"""The first release, checked out beside today's code, to time the two in one run."""
+"""An earlier release, checked out beside today's code, to time the two in one run."""
 
 import io
 import subprocess
@@ -7,13 +7,13 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-COMMIT = "fbe8844"
+FIRST, SECOND = "fbe8844", "885fc02"
 
 
 @contextmanager
-def first_release():
+def release(commit):
     """A line of Python after which `otmap` is that release."""
-    command = ["git", "archive", COMMIT, "otmap", "plugins"]
+    command = ["git", "archive", commit, "otmap", "plugins"]
     archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")

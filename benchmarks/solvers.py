@@ -1,6 +1,7 @@
 """Time and memory of the coupling solvers, beside POT, SciPy and lapjv. Run on an idle machine."""
 
 import tempfile
+from bisect import bisect_left
 from pathlib import Path
 from time import perf_counter
 
@@ -12,7 +13,6 @@ from benchmarks.files import measure
 from benchmarks.table import table
 
 POINTS = 3000
-POT_SINKHORNS = "sinkhorn", "sinkhorn_log"
 
 
 def timed(function, *arguments):
@@ -86,7 +86,7 @@ def in_a_process(code, *arguments):
     """The figures that the code writes to its last argument, and the process's peak memory."""
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder) / "report"
-        code = f"sys.path.insert(0, {str(Path(__file__).parents[1])!r})" + code
+        code = f"sys.path.append({str(Path(__file__).parents[1])!r})\n" + code
         _, peak = measure(code, *arguments, report)
         return *map(float, report.read_text().split()), peak
 
@@ -94,7 +94,10 @@ def in_a_process(code, *arguments):
 DIMENSIONS = ["2", "16", "64", "512", "3072"]
 
 
-@table(["64 x 64", "128 x 128", "256 x 256", "512 x 512", "64 x 50", "512 x 400"], DIMENSIONS)
+@table(
+    ["64 x 64", "128 x 128", "256 x 256", "512 x 512", "64 x 50", "512 x 400"],
+    [*DIMENSIONS, "3 x 32 x 32, with gradients"],
+)
 def MiniBatches(row):
     import ot
     import torch
@@ -102,13 +105,18 @@ def MiniBatches(row):
     n, m = map(int, row.split(" x "))
     a, b = ot.unif(n), ot.unif(m)
 
-    def ratio(dim):
-        x, y = torch.randn(n, dim), 1.5 * torch.randn(m, dim) + 0.5
-        theirs, _ = timed(lambda: ot.emd(a, b, torch.cdist(x, y).square().numpy(), 2**62))
+    def pot(x, y):
+        costs = torch.cdist(x.detach().flatten(1), y.flatten(1)).square()
+        return ot.emd(a, b, costs.numpy(), 2**62)
+
+    def ratio(*shape):
+        x, y = torch.randn(n, *shape), 1.5 * torch.randn(m, *shape) + 0.5
+        theirs, _ = timed(pot, x.requires_grad_(len(shape) > 1), y)
         return theirs / timed(otmap.couple, x, y)[0]
 
     torch.manual_seed(0)
-    return [np.median([ratio(int(dim)) for _ in range(21)]) for dim in DIMENSIONS]
+    shapes = [*([int(dim)] for dim in DIMENSIONS), [3, 32, 32]]
+    return [np.median([ratio(*shape) for _ in range(21)]) for shape in shapes]
 
 
 @table(["sinkhorn", "am", "apdamd"], ["seconds", "marginals met", "excess over the least cost"])
@@ -155,7 +163,7 @@ def TimeAndMemory(row):
 
 
 @table(
-    ["0.05", "0.01"],
+    ["1", "0.2", "0.05", "0.01"],
     ["sinkhorn (s)", "POT's default (s)", "ratio", "sinkhorn_log (s)", "its ratio"],
 )
 def Sinkhorn(epsilon):
@@ -168,8 +176,8 @@ def Sinkhorn(epsilon):
     regulariser = float(epsilon) * float(x.var(0).sum() + y.var(0).sum()) / 2
     solver = f"sinkhorn[epsilon={epsilon},tolerance=1e-3]"
     otmap.couple(x[:100], y[:100], solver=solver)
-    ours, plan = timed(otmap.couple, x, y, None, None, solver)
-    assert plan.converged
+    assert otmap.couple(x, y, solver=solver).converged
+    ours = np.median([timed(otmap.couple, x, y, None, None, solver)[0] for _ in range(5)])
 
     def pot(method, iterations):
         costs = ot.dist(x, y) / 2
@@ -179,7 +187,8 @@ def Sinkhorn(epsilon):
         return (dense.sum(0) - weights).abs().sum() + (dense.sum(1) - weights).abs().sum() <= 1e-3
 
     # Both methods make the same iterates, so one search serves them.
-    iterations = next(k for k in range(5, 1000, 5) if reaches(pot("sinkhorn", k)))
-    (plain, dense), (logs, _) = (timed(pot, name, iterations) for name in POT_SINKHORNS)
-    assert reaches(dense)
+    iterations = 1 + bisect_left(range(1, 256), True, key=lambda k: bool(reaches(pot("sinkhorn", k))))
+    assert reaches(pot("sinkhorn", iterations))
+    plain = np.median([timed(pot, "sinkhorn", iterations)[0] for _ in range(5)])
+    logs, _ = timed(pot, "sinkhorn_log", iterations)
     return ours, plain, plain / ours, logs, logs / ours

@@ -1,16 +1,19 @@
 """Whole runs and commands against the clock. Run these on an idle machine."""
 
+import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from time import perf_counter
+from unittest.mock import patch
 
 import numpy as np
 
 import otmap
 from benchmarks.files import measure
-from benchmarks.release import first_release
+from benchmarks.release import FIRST, SECOND, release
+from benchmarks.solvers import in_a_process
 from benchmarks.table import table
 
 COMMAND = "from otmap.cli import main; main()"
@@ -59,18 +62,60 @@ def PaperRecipe(problem):
     return whole["seconds"], some / steps, slow, slow / whole["seconds"], *errors
 
 
-@table(["1", "2", "3", "4"], ["map, a million (s)", "sampler, 6,000 (s)", "ratio for one sample"])
+_CSIR = """
+import time, numpy as np, otmap, otmap.registry
+problem, rng = otmap.registry.create("problem", f"csir[d={sys.argv[1]}]"), np.random.default_rng(0)
+# A network costs the same to apply however long it trained.
+x, y = problem.sample_source(12_000, rng), problem.reference()
+transport = otmap.fit(x, y, "dpot", steps=3, diagnose=False, validate=False)
+times = []
+for _ in range(5):
+    start = time.perf_counter()
+    transport(problem.sample_source(10**6, rng))
+    times.append(time.perf_counter() - start)
+open(sys.argv[2], "w").write(str(np.median(times)))
+"""
+
+
+@table(
+    ["1", "2", "3", "4"],
+    [
+        "map, a million (s)",
+        "times faster than 885fc02",
+        "sampler, 6,000 (s)",
+        "ratio for one sample",
+    ],
+)
 def CsirSampling(d):
     from otmap_plugins.problems.csir import CSIR
 
-    problem, rng = CSIR(int(d)), np.random.default_rng(0)
+    problem = CSIR(int(d))
     problem.observations()  # compile off the clock
     sampler = seconds(problem.run_sampler, 6000, 0)
-    # A network costs the same to apply however long it trained.
-    x, y = problem.sample_source(12_000, rng), problem.reference()
-    transport = otmap.fit(x, y, "dpot", steps=3, diagnose=False, validate=False)
-    mapping = seconds(lambda: transport(problem.sample_source(10**6, rng)))
-    return mapping, sampler, (sampler / 6000) / (mapping / 10**6)
+    with release(SECOND) as prelude:
+        mapping, before = (in_a_process(code, d)[0] for code in (_CSIR, prelude + _CSIR))
+    return mapping, before / mapping, sampler, (sampler / 6000) / (mapping / 10**6)
+
+
+FIRST_CALLS = {"fit, 3,000 x 5": (3000, 3000, 5), "couple, 500 x 400": (500, 400, 2)}
+
+
+@table(FIRST_CALLS, ["empty cache (s)", "warm (s)", "ratio", "885fc02, empty (s)", "warm then (s)"])
+def FirstCall(row):
+    rng, (n, m, dim), name = np.random.default_rng(0), FIRST_CALLS[row], row.partition(",")[0]
+    with tempfile.TemporaryDirectory() as folder, release(SECOND) as prelude:
+        x, y = Path(folder, "x.npy"), Path(folder, "y.npy")
+        np.save(x, rng.normal(size=(n, dim)))
+        np.save(y, np.sinh(rng.normal(size=(m, dim))) @ rng.normal(size=(dim, dim)))
+        figures, results = [], []
+        for k, code in enumerate([COMMAND] * 2 + [prelude + COMMAND] * 2):
+            caches = dict.fromkeys(["NUMBA_CACHE_DIR", "OTMAP_CACHE"], f"{folder}/cache{k // 2}")
+            out = Path(folder, f"{k}.otmap" if name == "fit" else f"{k}.csv")
+            with patch.dict(os.environ, caches):
+                figures.append(measure(code, name, x, y, "-o", out)[0])
+            results.append(otmap.load(out)(np.load(x)) if name == "fit" else out.read_text())
+        assert np.array_equal(*results[:2])
+    return *figures[:2], figures[0] / figures[1], *figures[2:]
 
 
 @table(
@@ -99,7 +144,7 @@ def ColorCommand(row):
         Image.open(source).resize((6000, 4000)).save(large, compress_level=1)
         x, y = (sample_colors(read_image(path), 20_000, rng) for path in (source, style))
         figures = []
-        with first_release() as prelude:
+        with release(FIRST) as prelude:
             for code in (COMMAND, prelude + COMMAND):
                 measure(code, "color", source, style, "-o", out, "--steps", 2)  # compiles
                 elapsed, _ = measure(code, "color", source, style, "-o", out)

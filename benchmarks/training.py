@@ -1,14 +1,16 @@
-"""The default fit against the first release, and on wide data. Run these on an idle machine."""
+"""The default fit against the second release, and on wide data. Run these on an idle machine."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from benchmarks.cytometry import distance, splits
 from benchmarks.files import measure
-from benchmarks.release import first_release
+from benchmarks.release import SECOND, release
 from benchmarks.shifts import hipc
+from benchmarks.solvers import in_a_process
 from benchmarks.table import table
 from otmap.registry import create
 
@@ -57,7 +59,7 @@ def case(row):
 @table(
     ["CyTOF", "hipc", "w2bench[dim=8], 3,000", "w2bench[dim=8], 30,000"],
     [
-        "first release (s)",
+        "885fc02 (s)",
         "now (s)",
         "times faster",
         "error then",
@@ -67,7 +69,7 @@ def case(row):
 )
 def DefaultFit(row):
     *points, error = case(row)
-    with first_release() as prelude:
+    with release(SECOND) as prelude:
         before, old, _ = fitted(*points, prelude=prelude)
     (now, new, _), (alone, same, _) = fitted(*points), fitted(*points, '{"threads": 1}')
     assert np.array_equal(new, same)
@@ -89,3 +91,41 @@ def Wide(row):
     x, y = 0.3 * factors[0] @ loadings, 0.5 * np.tanh(factors[1]) @ loadings + 0.3
     x, y = (side + rng.normal(size=side.shape) for side in (x, y))
     return fitted(x, y, x[:2], options)[::2]
+
+
+def log_counts(cells, genes, treated, seed):
+    """Sparse cells of five types. A treatment raises a twentieth of the genes, by type."""
+    model, rng = np.random.default_rng(0), np.random.default_rng([seed, treated])
+    means = model.normal(-1.5 - genes / 10_000, 1.3, genes) + model.normal(0, 0.6, (5, genes))
+    means += treated * (model.random(genes) < 0.05) * model.normal(1.5, 0.5, (5, genes))
+
+    def draw(count):
+        rates = np.exp(means[rng.integers(5, size=count)] + rng.normal(0, 0.3, (count, 1)))
+        return sparse.csr_array(np.log1p(rng.poisson(rates)).astype(np.float32))
+
+    return sparse.vstack([draw(min(500, cells - done)) for done in range(0, cells, 500)], "csr")
+
+
+_SPARSE_FIT = """
+from benchmarks.solvers import otmap, timed
+from benchmarks.training import distance, log_counts
+cells, genes = map(int, sys.argv[1].replace(",", "").split(" x "))
+x, y, new, goal = (log_counts(n, genes, k % 2, k) for k, n in enumerate([cells] * 2 + [500] * 2))
+otmap.fit(x[:800, :30], y[:700, :30], steps=2)  # which loads the kernels
+seconds, transport = timed(otmap.fit, x, y, sys.argv[2])
+new, goal = new.toarray(), goal.toarray()
+open(sys.argv[3], "w").write(f"{seconds} {distance(transport(new), goal)}")
+"""
+
+
+@table(
+    ["2,000 x 30", "2,000 x 2,000", "20,000 x 20,000"],
+    ["seconds", "distance", "peak of the process (MB)", "885fc02, gaussian", "885fc02, quantile"],
+)
+def Sparse(row):
+    figures = in_a_process(_SPARSE_FIT, row, "auto")
+    if row == "20,000 x 20,000":  # beyond that release's limit
+        return *figures, np.nan, np.nan
+    with release(SECOND) as prelude:
+        before = [in_a_process(prelude + _SPARSE_FIT, row, m)[1] for m in ("gaussian", "quantile")]
+    return *figures, *before

@@ -37,7 +37,7 @@ class SemiDual(Objective):
 
     A second network guesses the x at which x.y - f(x) peaks. `refine` ascent steps correct the
     guess, and the network learns from the correction. By default there are 5: 3 on a convex
-    potential, and 9 on a large sample in many dimensions.
+    potential, and 7 on a large sample in many dimensions.
     `convex` makes `icnn` the default map, which overfits less.
 
     Otherwise the samples are blurred, less and less as training goes on, so that coarse structure
@@ -64,10 +64,9 @@ class SemiDual(Objective):
         if not task.cost.quadratic:
             return dual_recipe(task, self.convex, STEADY)
         recipe = dual_recipe(task, self.convex, BRISK)
-        if task.samples_per_pair < _VAST_SAMPLES or task.seconds is None or task.dim <= _SHARP_DIMENSIONS:
+        if not _is_ample(task) or "fourier" in recipe.arch_options:
             return recipe
-        # Neither the sample nor the steps limit such a fit, but the network does.
-        width = 96 if task.dim <= _ANCHORS_SUFFICE_UP_TO else 192
+        width = 96 if task.dim <= 32 else 192
         return recipe.override(arch_options={**recipe.arch_options, "width": width})
 
     def build(self, learner: Learner) -> None:
@@ -129,9 +128,9 @@ class SemiDual(Objective):
     def _search(self, learner: Learner, rows: int) -> tuple[int, int]:
         """Its steps, and the targets for which it also starts at an anchor."""
         convex, task = learner.map.convex, learner.task
-        once = convex or task.dim <= _ANCHORS_SUFFICE_UP_TO
+        once = convex or task.dim <= _ANCHORS_SUFFICE_UP_TO or _is_ample(task)
         far = task.dim >= _LONG_SEARCH_DIMENSIONS and task.samples >= _LONG_SEARCH_SAMPLES
-        steps = self.refine or (3 if convex else 9 if far else 5)
+        steps = self.refine or (3 if convex else 7 if far else 5)
         return steps, 0 if once else int(_SEARCHED_TWICE * rows)
 
     @torch.no_grad()
@@ -165,6 +164,11 @@ class SemiDual(Objective):
             if brief and task.dim <= _SHARP_DIMENSIONS:
                 first = min(first, _BRIEF_SMOOTHING)
         return first * _LAST_BLUR_SHARE**learner.progress
+
+
+def _is_ample(task: Task) -> bool:
+    """Whether the network limits the fit, and not its sample or a short run."""
+    return task.samples_per_pair >= _VAST_SAMPLES and task.seconds is not None
 
 
 #: The loss whose gradients the tape knows.
