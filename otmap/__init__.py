@@ -55,6 +55,7 @@ if TYPE_CHECKING:
     from otmap.registry import Component as Component
     from otmap.registry import Spec as Spec
     from otmap.registry import hookimpl as hookimpl
+    from otmap.samples.describing import describe_columns as describe_columns
     from otmap.suites.compare import compare as compare
     from otmap.suites.compare import load_comparison as load_comparison
     from otmap.suites.comparison import Comparison as Comparison

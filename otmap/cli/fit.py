@@ -1,5 +1,6 @@
 """`otmap fit`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +23,7 @@ from otmap.cli.training_options import (
     print_populations,
     print_timing,
 )
+from otmap.errors import SpecError
 from otmap.io.output.atomic import check_output
 
 
@@ -68,6 +70,10 @@ def fit(
     ] = True,
     cost: CostFlag = None,
     components: ComponentsFlag = "auto",
+    period: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]LENGTH", help="A condition repeats after so long: angle=360."),
+    ] = None,
 ) -> None:
     """Learn the map from one sample to another, diagnose it, and save it."""
     checkpoint = output.with_name(output.name + ".checkpoint")
@@ -104,10 +110,13 @@ def fit(
         validate=validate,
         cost=cost,
         components=components,  # type: ignore[arg-type]
+        period=_periods(period),
         **training.arguments(),
     )
     info = transport.info
     transport.reading = info["reading"] = pair.reading
+    takes, gives = pair.units
+    transport.provenance = replace(transport.provenance, source_units=takes, target_units=gives)
     transport.save(output)
     if picture is not None:
         from otmap.evaluation.evaluate import save_picture
@@ -136,3 +145,12 @@ def fit(
     if transport.provenance.interrupted:
         note("Repeat the command with --resume to finish the fit.")
         raise typer.Exit(INTERRUPTED)
+
+
+def _periods(given: list[str] | None) -> float | dict[str, float] | None:
+    parts = [part.rpartition("=") for item in given or () for part in item.split(",")]
+    try:
+        periods = {name.strip(): float(length) for name, _, length in parts}
+    except ValueError:
+        raise SpecError("Give --period as a number, or as NAME=NUMBER.") from None
+    return periods[""] if [*periods] == [""] else periods or None

@@ -36,7 +36,10 @@ def info(
     say(f"Columns: {', '.join(transport.columns) if transport.columns else 'by position'}.")
     for condition in transport.conditions.columns:
         values = ", ".join(condition.categories) or f"{condition.low:g} to {condition.high:g}"
+        values = f"periodic, with period {condition.period:g}" if condition.period else values
         say(f"Condition {condition.name}: {values}.")
+    for name, (source, target) in transport.units.items():
+        say(f"Units of {name}: {source or 'unknown'} to {target or 'unknown'}.")
     say(f"Transform: {header['transform']}. Scale: {header['scale']}.")
     print_bounds(transport)
     print_method(transport.info)

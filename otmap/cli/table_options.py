@@ -39,14 +39,14 @@ class ReadFlags:
     key: Annotated[
         str | None,
         _reading(
-            "--key", "The array of an .npz, data set of an FCS, or grid of a NetCDF file.", "NAME"
+            "--key", "The array of an .npz, data set of an FCS, or grid or group of a NetCDF file.", "NAME"
         ),
     ] = None
     layer: Annotated[
-        str | None, _reading("--layer", "The layer of an .h5ad file, or X.", "NAME")
+        str | None, _reading("--layer", "The layer of AnnData, or X.", "NAME")
     ] = None
     obsm: Annotated[
-        str | None, _reading("--obsm", "The embedding of an .h5ad file, such as X_pca.", "KEY")
+        str | None, _reading("--obsm", "The embedding of AnnData, such as X_pca.", "KEY")
     ] = None
     compensate: Annotated[
         bool | None, _reading("--compensate/--no-compensate", "Use an FCS file's spillover matrix.")
@@ -54,6 +54,10 @@ class ReadFlags:
     markers: Annotated[
         bool | None,
         _reading("--markers/--no-markers", "Pair FCS channels by marker, not detector."),
+    ] = None
+    offsets: Annotated[
+        str | None,
+        _reading("--offsets", "Which to believe if an FCS file's disagree.", "header|text"),
     ] = None
 
     def options(self, stored: dict[str, Any] | None = None) -> ReadOptions:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +30,14 @@ from otmap.correction.learning import (
 from otmap.correction.outputs import Destination, Outputs
 from otmap.correction.panel import Panel, common_panel
 from otmap.correction.runner import Runner
-from otmap.correction.sheet import Entry
+from otmap.correction.sheet import Entry, unused_headings
 from otmap.interfaces.corrector import CorrectionSettings
 from otmap.io.columns.lookup import Names, split_lists
-from otmap.io.formats.detect import find_writer, format_of, open_table
+from otmap.io.formats.detect import find_writer, open_table
+from otmap.io.formats.h5ad import AnnDataTable
 from otmap.io.output.atomic import atomic_output
+from otmap.io.output.stores import remove
+from otmap.io.tables.table import listed
 from otmap.samples.coordinates import Coordinates
 from otmap.samples.scales import by_column_name
 from otmap.transport.applying import apply_to_table
@@ -62,7 +66,9 @@ def correct_files(
         return earlier
     files = _with_lists_split(files, known)
     first = files.open(files.entries[0])[0].table
-    if known is None and files.options.key_added is None and format_of(first.path) == ".h5ad":
+    if unused := unused_headings(files.entries, files.covariates):
+        note(f"The sheet's {listed(unused)}: not used. Controls are marked in a column 'control'.")
+    if known is None and files.options.key_added is None and isinstance(first, AnnDataTable):
         key = "_".join(filter(None, (files.options.obsm, ADDED_KEY)))
         files = replace(files, options=replace(files.options, key_added=key))
     find_writer(destination.paths[0], first)
@@ -163,7 +169,7 @@ def _write(
             if receipt.exists() and staged.exists():
                 return json.loads(receipt.read_text())
             for stale in staged.parent.iterdir():
-                stale.unlink()
+                remove(stale)
             record = {"input": str(entry.path), "output": str(path), "batch": entry.batch}
             record |= _write_one(files, result, entry, staged)
             with atomic_output(receipt) as temporary:
@@ -186,8 +192,9 @@ def _write_one(files: InputFiles, result: BatchMap, entry: Entry, path: Path) ->
     table = files.open(entry)[0].table
     stays = entry.batch is not None and entry.batch == result.reference
     if stays and files.options.key_added is None and find_writer(path, table) is None:
-        with atomic_output(path) as temporary:
-            shutil.copyfile(entry.path, temporary)
+        with atomic_output(path, as_folder=entry.path.is_dir()) as temporary:
+            copy = partial(shutil.copytree, dirs_exist_ok=True)
+            (copy if entry.path.is_dir() else shutil.copyfile)(entry.path, temporary)
         return {"mapped": 0, "unshared": 0, "unmapped": 0}
     applied = apply_to_table(
         result,

@@ -16,6 +16,7 @@ from otmap.io.columns.categories import read_labels
 from otmap.io.columns.lookup import Names
 from otmap.io.formats.detect import open_table
 from otmap.io.reading.reservoir import Reservoir
+from otmap.io.tables.numbers import as_text
 from otmap.io.tables.options import ReadOptions, Selection
 from otmap.io.tables.table import Chunk, Table, no_value
 from otmap.samples.labels import batch_spellings, spellings
@@ -115,8 +116,9 @@ def _rows(
         keys = np.column_stack([read["--batch", key] for key in files.batch])
         if (keys == "").any() and not may_lack:
             row, key = np.argwhere(keys == "")[0]
-            place = table.place(chunk.rows[row], roles["--batch", files.batch[key]])
-            raise DataError(f"{place}: {no_value('')}")
+            column = roles["--batch", files.batch[key]]
+            cell = as_text(chunk.cells(column))[row].as_py()
+            raise DataError(f"{table.place(chunk.rows[row], column)}: {no_value(cell)}")
         codes, names = batch_spellings(keys, count, "table")
         own = np.array(names, object)[codes]
     if files.control is not None:

@@ -12,10 +12,14 @@ from scipy import sparse
 
 from otmap._runtime.limits import MAX_COLUMNS, MAX_DENSE_RESULT, check_limit
 from otmap.correction.batches import BatchStore, Rows, rows_to_learn_on
-from otmap.correction.sheet import is_control
-from otmap.errors import DataError, did_you_mean, require
+from otmap.correction.sheet import is_control, no_batch
+from otmap.errors import DataError, require
 from otmap.interfaces.foreign import as_pandas
-from otmap.io.columns.channels import bookkeeping
+from otmap.metadata.channels import variable_roles
+from otmap.metadata.column import MEASUREMENT
+from otmap.io.columns.lookup import Names, resolve
+from otmap.io.formats.frame import FrameTable
+from otmap.interfaces.foreign.tables import Annotated
 from otmap.samples.frames import choose_columns, columns_by_position, is_named, select_columns
 from otmap.samples.labels import batch_spellings, spellings
 from otmap.samples.points import as_tensor, check_finite
@@ -122,7 +126,8 @@ class Measurements:
         names, places = np.unique(spelled, return_inverse=True)
         codes = places[codes]
         if (codes == 0).any():
-            raise DataError(f"The batch is missing in row {codes.argmin() + 1}. Give it a value.")
+            value = np.asarray(roles.batch, object).reshape(count, -1)[row := codes.argmin()]
+            raise DataError(f"In row {row + 1}, {no_batch(' / '.join(map(str, value)))}")
         wanted = np.ones(count, bool)
         if roles.control is not None:
             marks, words = spellings(roles.control, count, "data", "marks of a control")
@@ -169,32 +174,23 @@ def chosen_columns(table: pd.DataFrame, columns: Any, ignore: Any) -> list[str]:
     return choose_columns({"data": table}, *lists)[0]
 
 
-class Annotated:
-    """One matrix of an AnnData object: `X`, a layer, or the embedding `basis`."""
+class AnnotatedMatrix:
+    """One matrix of an AnnData object: `X`, a layer, or an embedding."""
 
-    def __init__(self, data: Any, layer: str | None, basis: str | None) -> None:
-        require(layer is None or basis is None, "Give layer or basis, not both.")
-        group, key = (data.layers, layer) if basis is None else (data.obsm, basis)
-        if key is not None and key not in group:
-            raise DataError(f"The AnnData has no '{key}'. {did_you_mean(key, map(str, group))}")
-        matrix, self._basis = data.X if key is None else group[key], basis
-        require(matrix is not None, "The AnnData has no X. Give layer or basis.")
-        check_limit("Columns", matrix.shape[1], 2 * MAX_COLUMNS, _TOO_WIDE)
-        self._frame = matrix if isinstance(matrix, pd.DataFrame) else None
-        matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
-        self._matrix: Any = matrix.tocsr() if sparse.issparse(matrix) else matrix
-        numbered = [f"{basis}_{j + 1}" for j in range(matrix.shape[1])]
-        names = data.var_names if basis is None else getattr(matrix, "columns", numbered)
-        self._names = [str(name) for name in names]
+    def __init__(self, annotated: Annotated) -> None:
+        check_limit("Columns", len(annotated.names), 2 * MAX_COLUMNS, _TOO_WIDE)
+        self._matrix, self._names, self._basis = annotated.matrix(), annotated.names, annotated.basis
+        self._frame = self._matrix if isinstance(self._matrix, pd.DataFrame) else None
 
     def measurements(self, columns: Any, ignore: Sequence[str]) -> Measurements:
-        """As on disk, every variable is a measurement but for an instrument's own records."""
         header = pd.DataFrame(np.zeros((1, len(self._names))), columns=self._names)
-        ignore = [ignore] if isinstance(ignore, str) else ignore
         if columns is None:
-            idle = bookkeeping(self._names, with_time=True)
-            columns = [n for j, n in enumerate(self._names) if j not in idle and n not in ignore]
-        if list(columns) != self._names:
+            roles = variable_roles(self._names)
+            ignored = {*resolve(ignore, [Names(FrameTable(header, "the data"))], "ignore")[0]}
+            taken = (j for j, role in roles.items() if role == MEASUREMENT and j not in ignored)
+            columns = [self._names[j] for j in taken]
+            require(bool(columns), "No variable of the AnnData is left to correct.")
+        elif list(columns) != self._names:
             columns = chosen_columns(header, columns, ignore)
         self._places = header.columns.get_indexer_for(select_columns(header, columns, "data"))
         self._is_whole = self._places.tolist() == list(range(len(self._names)))

@@ -1,5 +1,7 @@
 """From the batches' cells to their maps, by any corrector."""
 
+import copy
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -62,6 +64,9 @@ def learn(
     require(
         max(batches.sizes.values()) > 1, "Each batch has one cell. Is the column an identifier?"
     )
+    spelt = Counter(name.casefold() for name in batches)
+    if alike := sorted(name for name in batches if spelt[name.casefold()] > 1):
+        runner.note(f"These differ only in case, and count as different batches: {listed(alike)}.")
     if settings.transform is None:
         rows = min(2000, 1 + _SURVEY_VALUES // (batches.dim * len(batches.sizes)))
         some = np.vstack([batches.first_points(name, rows) for name in batches])
@@ -108,6 +113,8 @@ def extend(known: BatchMap, batches: BatchStore, corrector: Corrector, runner: R
         raise DataError(
             f"The earlier map takes {known.dim} columns, and the data has {batches.dim}."
         )
+    if not known.anchor.is_cpu:
+        known = copy.deepcopy(known).cpu()
     if known.components is not None:
         reduction = Reduction(batches, known.columns, known.provenance.choices, earlier=known)
         return reduction.widened(extend(narrowed(known), reduction.scores, corrector, runner))
@@ -116,7 +123,7 @@ def extend(known: BatchMap, batches: BatchStore, corrector: Corrector, runner: R
         settings = replace(known.provenance.choices, corrector=str(describe(corrector)))
         experiment = LoadedExperiment(batches, known.columns, None, settings, runner, known)
         maps |= _maps(corrector, experiment)
-    tensors = known.anchor.cpu(), known.anchor_labels.cpu()
+    tensors = known.anchor, known.anchor_labels
     result = BatchMap(*tensors, known.columns, known.reference, {})
     result.anchor_covariates, result.provenance = known.anchor_covariates, known.provenance
     return _filled(result, maps, sizes)

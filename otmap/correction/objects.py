@@ -13,7 +13,7 @@ import pandas as pd
 
 from otmap._runtime.devices import single_threaded_kernels, usual_modes
 from otmap._runtime.progress import ProgressBar
-from otmap.correction.in_memory import Annotated, find_roles, table_measurements
+from otmap.correction.in_memory import AnnotatedMatrix, find_roles, table_measurements
 from otmap.correction.learning import (
     check_settings,
     chosen_corrector,
@@ -29,9 +29,11 @@ from otmap.errors import OtmapWarning, require
 from otmap.evaluation.diagnosis import create_metrics
 from otmap.interfaces.corrector import CorrectionSettings, Corrector
 from otmap.interfaces.foreign import foreign
+from otmap.interfaces.foreign.tables import Annotated
 from otmap.registry import create, describe
 from otmap.samples.components import ComponentChoice, checked_choice
 from otmap.transport.batch_map import BatchMap
+from otmap.transport.results import frame_with
 from otmap.transport.storage import load
 
 
@@ -140,19 +142,25 @@ def correct(
         components=checked_choice(components),
     )
     check_settings(settings)
-    original = foreign(data)
-    data = data if original is None else original.frame()
-    annotated = hasattr(data, "obs") and hasattr(data, "obsm")
-    require(
-        annotated or layer is basis is key_added is None, "layer, basis and key_added need AnnData."
-    )
+    reading = {name: key for name, key in (("layer", layer), ("obsm", basis)) if key is not None}
+    original = foreign(data, reading or (known and known.reading))
+    annotated = original if isinstance(original, Annotated) else None
+    if annotated is None:
+        require(not reading and key_added is None, "layer, basis and key_added need AnnData.")
+        named = [each for each in (batch, labels, control, covariates) if isinstance(each, str)]
+        data = data if original is None else original.frame(named)
+    else:
+        require(
+            copy or not (data.isbacked and data.is_view),
+            "A view of a backed AnnData cannot take the result. Give copy=True.",
+        )
     about = data.obs if annotated else data if isinstance(data, pd.DataFrame) else None
     if known is not None:
         batch = known.provenance.batch_columns if _is_unset(batch, about, known) else batch
     kept = [] if known is None else known.provenance.covariates.names
     roles = find_roles(about, batch, labels, control, covariates, kept)
     if annotated:
-        matrix = Annotated(data, layer, basis)
+        matrix = AnnotatedMatrix(annotated)
         values = matrix.measurements(columns if known is None else known.columns, ignore)
     else:
         values, places = table_measurements(data, roles, known, columns, ignore)
@@ -164,7 +172,7 @@ def correct(
             reference = None if reference is None else batch_name(reference)
             given = batches, values.names, reference, settings, method, runner
             result = learn(*given, is_too_large=values.stays_sparse)
-            remember(result, batch_columns=roles.keys)
+            remember(result, batch_columns=roles.keys, reading=reading)
         else:
             result = extend(known, batches, method, runner)
         if report is not None:
@@ -179,11 +187,10 @@ def correct(
     with single_threaded_kernels():
         moved = values.corrected(result, members)
     if annotated:
-        matrix.write(corrected := data.copy() if copy else data, moved, key_added)
+        matrix.write(corrected := annotated.copy() if copy else data, moved, key_added)
     elif isinstance(data, pd.DataFrame):
-        corrected = data.copy()
-        corrected[places] = moved
-        corrected = corrected if original is None else original.like(corrected, places)
+        corrected = frame_with(data, places, moved)
+        corrected = corrected if original is None else original.like(corrected, places, data)
     else:
         corrected = data.new_tensor(moved) if hasattr(data, "new_tensor") else moved
     return (corrected, result) if return_map else corrected

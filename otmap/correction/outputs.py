@@ -14,6 +14,7 @@ from otmap.io.output.atomic import PathLike, cannot_write, check_output
 from otmap.io.output.folders import check_folder, spoken_of_as
 from otmap.io.output.kinds import check_name
 from otmap.io.output.ownership import recalled
+from otmap.io.output.stores import is_store
 from otmap.io.output.transaction import commit, complete
 
 _WORK, _MARK, _JOURNAL = ".otmap-work", "otmap-work", "journal.json"
@@ -54,7 +55,7 @@ class Destination:
 
     def __init__(self, outputs: Outputs, inputs: Sequence[Path]) -> None:
         self._outputs, self._inputs, out = outputs, inputs, outputs.corrected
-        single = len(inputs) == 1 and bool(out.suffix) and not out.is_dir()
+        single = len(inputs) == 1 and bool(out.suffix) and (is_store(out) or not out.is_dir())
         self.paths = [out] if single else [out / path.name for path in inputs]
         self.work = out.with_name(f".{out.name}{_WORK}") if single else out / _WORK
         for path in filter(None, (outputs.map, outputs.report)):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from otmap.errors import DataError
-from otmap.io.columns.channels import idle_channels
+from otmap.metadata.channels import idle_channels
 from otmap.io.columns.choice import locate, match_columns, moved_markers
 from otmap.io.columns.lookup import Names, resolve, split_lists
 from otmap.io.tables.options import Selection

@@ -10,13 +10,15 @@ from pathlib import Path
 
 from otmap.errors import DataError, FileError
 from otmap.io.formats.detect import format_of, suffix_of
+from otmap.io.output.stores import is_store
 from otmap.io.tables.table import extra, listed, quoted, reading, tidy
 from otmap.io.text.encoding import COMPRESSED, TextFile, to_utf8
 from otmap.samples.labels import spellings
 
 _YES = {"yes", "y", "true", "t", "1", "x", "control", "ctrl", "anchor", "ref", "reference", "wahr"}
 _NO = {"", "no", "n", "false", "f", "0", "-", "sample", "other", "falsch"}
-_TABLES = (".fcs", ".csv", ".tsv", ".parquet", ".h5ad", ".npy", ".xlsx")
+_CONTROL = re.compile(r"(is[ _.-]?)?(controls?|ctrl)\??")
+_TABLES = (".fcs", ".csv", ".tsv", ".parquet", ".h5ad", ".zarr", ".npy", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,13 @@ def batch_name(text: object) -> str:
     return " / ".join(spellings([key], 1, "batch", "names")[1][0] for key in keys)
 
 
+def no_batch(value: object) -> str:
+    return f"the batch is missing ({quoted(str(value))} counts as no value). Give it a name."
+
+
 def from_files(paths: Sequence[Path], by_column: bool) -> list[Entry]:
     """One batch a file. A folder stands for the tables in it."""
-    files = [file for path in paths for file in (_tables_in(path) if path.is_dir() else [path])]
+    files = [file for path in paths for file in ([path] if _is_table(path) else _tables_in(path))]
     return _distinct([Entry(file, None if by_column else stem_of(file)) for file in files])
 
 
@@ -65,14 +71,20 @@ def from_sheet(sheet: Path, encoding: str | None = None) -> list[Entry]:
             f"{sheet} needs a header with the columns file and batch, and maybe control."
         )
     header, entries = [cell.lower() for cell in rows[start][1]], []
+    marks = [name for name in header if _CONTROL.fullmatch(name)]
+    if len(marks) > 1 and marks.count("control") != 1:
+        raise DataError(f"{sheet} has several columns of controls: {listed(marks)}. Keep one.")
+    mark = marks[0] if len(marks) == 1 else "control"
     for line, cells in rows[start + 1 :]:
         row, place = dict(zip(header, cells, strict=False)), f"{sheet}, line {line}"
-        if not row.get("file") or not batch_name(row.get("batch", "")):
+        if not row.get("file") or not row.get("batch"):
             raise DataError(f"{place}: the file or its batch is missing. Fill it in.")
+        if not batch_name(row["batch"]):
+            raise DataError(f"{place}: {no_batch(row['batch'])}")
         path = Path(row["file"])
         tried = [sheet.parent / path, sheet.parent / row["file"].replace("\\", "/"), path]
         path = next((each for each in tried if each.exists()), tried[0])
-        control = is_control(row.get("control", ""), place)
+        control = is_control(row.get(mark, ""), place)
         about = {name: _pointed(row.get(name, "")) for name in header}
         entries.append(Entry(path, batch_name(row["batch"]), control, about))
     if not entries:
@@ -80,6 +92,11 @@ def from_sheet(sheet: Path, encoding: str | None = None) -> list[Entry]:
     if not any(entry.control for entry in entries):
         entries = [replace(entry, control=True) for entry in entries]
     return _distinct(entries)
+
+
+def unused_headings(entries: Sequence[Entry], covariates: Sequence[str]) -> list[str]:
+    used = {"", "file", "batch", *map(str.lower, covariates)}
+    return [name for name in entries[0].about if name not in used and not _CONTROL.fullmatch(name)]
 
 
 def _pointed(cell: str) -> str:
@@ -108,8 +125,12 @@ def _rows(sheet: Path, encoding: str | None) -> list[tuple[int, list[str]]]:
     return [(k, row) for k, row in enumerate(rows, 1) if any(row) and not row[0].startswith("#")]
 
 
+def _is_table(path: Path) -> bool:
+    return is_store(path) or not path.is_dir()
+
+
 def _tables_in(folder: Path) -> list[Path]:
-    files = [f for f in sorted(folder.iterdir()) if f.is_file() and not f.name.startswith(".")]
+    files = [f for f in sorted(folder.iterdir()) if _is_table(f) and not f.name.startswith(".")]
     for suffix in _TABLES:
         if found := [file for file in files if suffix_of(file) == suffix]:
             return found

@@ -87,10 +87,11 @@ def evaluate(
         ['not-optimal']
     """
     metrics = create_metrics(metrics)
+    named = source_condition is None and target_condition is None
     source, target = take_named(
         Sample("source", x, source_weights, source_condition, source_labels),
         Sample("target", y, target_weights, target_condition, target_labels),
-        None,
+        (getattr(transport, "condition_names", None) or None) if named else None,
         None,
         labels,
     )
@@ -163,15 +164,13 @@ def _draw(
 def _pairs_for(
     transport: TransportMap, source: Sample, target: Sample, seed: int
 ) -> tuple[list[Pair], list[str]]:
-    if transport.condition_names and source.condition is None and target.condition is None:
-        source, target = take_named(source, target, transport.condition_names, None)
     sides, samples = [], []
     for sample in (source, target):
         if sparse.issparse(sample.points):
             with quiet(OtmapWarning):  # a diagnosis looks at only some rows in any case
                 sample = thinned_sparse(sample, sample.points.tocsr(), seed, _SPARSE_VALUES)[0]
         samples.append(sample)
-        points = transport.read_points(sample.points, sample.label)[0].detach()
+        points = transport.read_points(sample.points, sample.label, bool(sides))[0].detach()
         points = transport.coordinates.encode(moved_like(points, transport.coordinates.scale))
         sides.append(points.cpu().double())
     return pair_up(samples, sides, transport.conditions, seed)

@@ -26,6 +26,7 @@ from otmap.interfaces.objective import Objective
 from otmap.interfaces.solver import CouplingSolver
 from otmap.samples.bounds import BoundsChoice
 from otmap.samples.components import ComponentChoice
+from otmap.samples.conditions import Periods
 from otmap.samples.dataset import Dataset
 from otmap.training.settings import Monitor, Settings
 from otmap.training.watching import Callback
@@ -78,6 +79,7 @@ def fit(
     callback: Callback | None = None,
     cost: str | Cost | None = None,
     components: ComponentChoice = "auto",
+    period: Periods = None,
 ) -> TransportMap:
     """Learn the optimal map from the sample `x` to the sample `y`.
 
@@ -142,6 +144,8 @@ def fit(
             |x - y|^2 / 2.
         components: Learn in so many principal components, and let the rest pass through. `"auto"`
             does that, with a warning, if there are too few rows for the columns. None never does.
+        period: The length after which the condition repeats, such as 360 for an angle, or a dict of
+            those by name. A table with dates has the periodic conditions `dayofyear` and `hour`.
 
     Returns:
         The map, which can be called on new points, saved and exported.

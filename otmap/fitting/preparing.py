@@ -13,6 +13,7 @@ from otmap.interfaces.map import Map
 from otmap.samples import dataset
 from otmap.samples.bounds import BoundsChoice
 from otmap.samples.components import ComponentChoice, checked_choice
+from otmap.samples.conditions import Periods
 from otmap.samples.dataset import Dataset, Sample, take_named
 from otmap.training.settings import Settings
 
@@ -38,6 +39,7 @@ class Inputs:
     scale: str | None
     bounds: BoundsChoice
     components: ComponentChoice
+    period: Periods
 
 
 def prepare(inputs: Inputs, settings: Settings) -> Dataset:
@@ -64,6 +66,7 @@ def prepare(inputs: Inputs, settings: Settings) -> Dataset:
             bounds=inputs.bounds,
             cost=chosen_cost(settings.cost),
             components=components,
+            period=inputs.period,
             # A network that the user built, or fresh points, have all the columns.
             compares=settings.compares and not (settings.fresh or isinstance(settings.arch, Map)),
         )

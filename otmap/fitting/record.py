@@ -35,6 +35,8 @@ def provenance_of(choice: Choice, balanced: Balanced, settings: Settings) -> Pro
         resolution=float(settings.resolution),
         holds_gaussian_map=bool(recipe.precondition and recipe.shrinkage != 1),
         remedies=remedies_of(balanced.data, settings, bool(choice.outcome.steps or choice.reason)),
+        source_units=tuple(balanced.data.units.takes),
+        target_units=tuple(balanced.data.units.gives),
     )
 
 

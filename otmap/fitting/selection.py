@@ -61,12 +61,13 @@ def select(
 
 
 def task_for(data: Dataset, settings: Settings) -> Task:
-    return replace(settings, cost=data.coordinates.cost).task(
+    task = replace(settings, cost=data.coordinates.cost).task(
         dim=data.dim,
         samples=sum(min(len(pair.x), len(pair.y)) for pair in data.pairs),
         pairs=len(data.pairs),
         condition_dim=data.conditions.width,
     )
+    return replace(task, periodic=data.conditions.is_periodic)
 
 
 def train_candidates(

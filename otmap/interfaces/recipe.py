@@ -26,6 +26,7 @@ class Task:
         accelerated: Whether training is on a GPU, where larger batches cost no more. It does not
             enter a fit's fingerprint.
         cost: The cost that the map is to be optimal for.
+        periodic: Whether a condition is periodic, so that the map should change smoothly with it.
     """
 
     dim: int
@@ -39,6 +40,7 @@ class Task:
     paper: Mapping[str, Any] = field(default_factory=dict)
     accelerated: bool = field(default=False, repr=False)
     cost: Cost = field(default=DEFAULT_COST, repr=False)
+    periodic: bool = field(default=False, repr=False)
 
     @property
     def samples_per_pair(self) -> int:

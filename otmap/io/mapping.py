@@ -20,6 +20,7 @@ from otmap.io.output.atomic import PathLike, atomic_output
 from otmap.io.tables.numbers import parse, spell
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import Batches, Chunk, Mapped, Table, listed, no_value, row_ranges
+from otmap.metadata.units import MapUnits
 
 PointFunction = Callable[[np.ndarray, pd.DataFrame | None], np.ndarray]
 
@@ -72,6 +73,8 @@ def map_file(
     chosen: Sequence[str] | None = None,
     watch: Callable[[np.ndarray], None] | None = None,
     only: Rows | None = None,
+    units: MapUnits | None = None,
+    t: float = 1.0,
 ) -> MapReport:
     """Copy a file with `function(points, conditions)` in place of its points, a chunk at a time.
 
@@ -88,6 +91,8 @@ def map_file(
         chosen: Other columns to take instead of `columns`.
         watch: Gets the numbers of the mapped rows, from 1, after each call of `function`.
         only: The rows to map. The others stay as they are.
+        units: Those that the function takes and gives, to check the input and label the output.
+        t: The share of the way that the function goes, which must be 1 if it changes units.
 
     Examples:
         >>> import otmap.io
@@ -106,7 +111,12 @@ def map_file(
     else:
         layout, markers = ((reading or {}).get(name) for name in ("layout", "markers"))
         used, notes = locate(names, columns, dim, set(conditions.values()), layout, markers)
-    report = MapReport([names.of(j) for j in used])
+    report, units = MapReport([names.of(j) for j in used]), units or MapUnits()
+    units.check(found := [table.units.get(j, "") for j in used], report.columns, str(table.path))
+    changes = units.changes(found, t)
+    table.new_units = {used[k]: change for k, change in changes.items()}
+    converted = [k for k, change in changes.items() if change.is_real]
+    notes += [f"{report.columns[k]} is now in {changes[k].new!r}." for k in converted]
 
     def results() -> Iterator[Mapped]:
         for chunk in table.chunks():
@@ -114,6 +124,8 @@ def map_file(
             result = _map_chunk(table, chunk, used, conditions, function, drop_missing, wanted)
             if watch is not None and result.done.any():
                 watch(report.rows + 1 + np.flatnonzero(result.done))
+            if converted and not result.done.all():  # a column must not hold two units
+                result = _without_old_values(result, converted)
             report.rows += len(result.done)
             report.unmapped += int((wanted & ~result.done).sum())
             report.others += int((~wanted).sum())
@@ -126,12 +138,14 @@ def map_file(
         left_out = listed([names.of(j) for j in sorted(set(kept) - set(used))])
         notes.append(f"{output} holds only the mapped columns, without {left_out}.")
         kept = sorted(used)
-    with atomic_output(output, reopen, table.path) as temporary:
+    with atomic_output(output, reopen, table.path, writer is None and table.path.is_dir()) as temporary:
         if writer is None:
             table.rewrite(temporary, used, results())
         else:
             header = [table.names[j] for j in kept] if table.named else None
             writer(temporary, header, _batches(table, kept, used, results()))
+    if converted and report.unmapped + report.others and writer is None and not table.units:
+        notes.append(f"{output}: the rows that were not mapped keep their old units.")
     report.notes = table.notes + notes
     return report
 
@@ -140,7 +154,8 @@ def _find_conditions(names: Names, wanted: Sequence[str] | Mapping[str, str]) ->
     found = {}
     for name in wanted:
         column = wanted[name] if isinstance(wanted, Mapping) else name
-        matches = [j] if (j := names.one(column)) is not None else names.matching(column)
+        j = names.one(column) if (dates := names.dates_for(column)) is None else dates
+        matches = names.matching(column) if j is None else [j]
         if len(matches) != 1:
             raise DataError(
                 f"The map needs the condition {name!r}, and {names.table.path} has no column "
@@ -181,6 +196,12 @@ def _map_chunk(
         new, mapped = values.copy(), new
         new[done] = mapped
     return Mapped(chunk, new, done)
+
+
+def _without_old_values(result: Mapped, columns: list[int]) -> Mapped:
+    values = result.values.copy()
+    values[np.ix_(~result.done, np.array(columns))] = np.nan
+    return Mapped(result.chunk, values, result.done)
 
 
 def _batches(table: Table, kept: list[int], used: list[int], results: Iterator[Mapped]) -> Batches:

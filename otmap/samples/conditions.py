@@ -1,8 +1,10 @@
 """Turn users' conditions, numbers or categories, into the vectors that networks take."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -10,21 +12,31 @@ import pandas as pd
 import torch
 
 from otmap._runtime.limits import MAX_CATEGORIES, check_limit
-from otmap.errors import DataError, OtmapWarning, did_you_mean
+from otmap.errors import DataError, OtmapWarning, did_you_mean, require
+from otmap.metadata.dates import CYCLES, is_date, places_in_cycle
+
+#: The period of the only condition, or those of some conditions by name.
+Periods = float | Mapping[str, float] | None
+
+_HARMONICS = 3
 
 
 @dataclass(frozen=True)
 class Condition:
-    """One column: categories, encoded one-hot, or numbers, scaled from `low..high` to -1..1."""
+    """One column: categories, encoded one-hot, or numbers, scaled from `low..high` to -1..1.
+
+    Numbers with a `period` are encoded as the cosines and sines of their first harmonics.
+    """
 
     name: str
     categories: Sequence[str] = ()
     low: float = 0.0
     high: float = 0.0
+    period: float = 0.0
 
     @property
     def width(self) -> int:
-        return len(self.categories) or 1
+        return len(self.categories) or (2 * _HARMONICS if self.period else 1)
 
     def encode(self, values: pd.Series) -> np.ndarray:
         if values.isna().any():
@@ -46,10 +58,15 @@ class Condition:
         return np.eye(self.width)[codes]
 
     def _scaled(self, values: pd.Series) -> np.ndarray:
+        if self.period and self.name in CYCLES:
+            values = pd.Series(places_in_cycle(self.name, values))
         numbers = pd.to_numeric(values, errors="coerce").to_numpy(float)
         if not np.isfinite(numbers).all():
             wrong = values[~np.isfinite(numbers)].iloc[0]
             raise DataError(f"The condition '{self.name}' must be a finite number, not '{wrong}'.")
+        if self.period:  # rounded, so that 0 and a whole period are one value
+            turns = np.round(numbers / self.period, 12) % 1
+            return self.features(torch.tensor(turns.round(12) * self.period)[:, None]).numpy()
         slack = 1e-6 * max(abs(self.low), abs(self.high))
         if ((numbers < self.low - slack) | (numbers > self.high + slack)).any():
             warnings.warn(
@@ -59,6 +76,22 @@ class Condition:
                 stacklevel=2,
             )
         return self.scale(numbers)[:, None]
+
+    def features(self, numbers: torch.Tensor) -> torch.Tensor:
+        """Shape (rows, width), from a column of a numeric condition."""
+        if not self.period:
+            return self.scale(numbers)
+        # Each harmonic changes more slowly than the first, so that near codes mean near values.
+        angles, orders = numbers * (2 * math.pi / self.period), range(1, _HARMONICS + 1)
+        return torch.cat([f(k * angles) / k**2 for k in orders for f in (torch.cos, torch.sin)], 1)
+
+    def spell(self, encoded: Any) -> str:
+        if self.categories:
+            return self.categories[int(encoded.argmax())]
+        if self.period:
+            turns = round(math.atan2(encoded[1], encoded[0]) / (2 * math.pi), 6) % 1
+            return f"{turns * self.period:.4g}"
+        return f"{self.low + (float(encoded[0]) + 1) / 2 * (self.high - self.low):g}"
 
     def scale(self, numbers: Any) -> Any:
         """Arrays or tensors of this numeric condition, as the networks take them."""
@@ -73,9 +106,14 @@ class Conditions:
     columns: Sequence[Condition] = ()
 
     @classmethod
-    def learn(cls, table: pd.DataFrame) -> Self:
-        columns = []
+    def learn(cls, table: pd.DataFrame, periods: Periods = None) -> Self:
+        columns, given = [], _periods_by_name(periods, [*map(str, table)])
         for name, values in table.items():
+            # An hour that is a plain number may be the time since a treatment.
+            is_cycle = name == "dayofyear" or (name in CYCLES and is_date(values.iloc[0]))
+            if period := given.get(str(name), CYCLES[str(name)] if is_cycle else 0):
+                columns.append(Condition(str(name), period=period))
+                continue
             if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
                 columns.append(Condition(str(name), (), float(values.min()), float(values.max())))
                 continue
@@ -90,7 +128,8 @@ class Conditions:
         return cls([Condition(**column) for column in stored])
 
     def to_json(self) -> list[dict[str, Any]]:
-        return [asdict(column) for column in self.columns]
+        stored = map(asdict, self.columns)
+        return [{k: v for k, v in each.items() if v or k != "period"} for each in stored]
 
     @property
     def names(self) -> list[str]:
@@ -100,12 +139,16 @@ class Conditions:
     def width(self) -> int:
         return sum(column.width for column in self.columns)
 
+    @property
+    def is_periodic(self) -> bool:
+        return any(column.period for column in self.columns)
+
     def encode_blindly(self, given: torch.Tensor) -> torch.Tensor:
         """From a tensor of numbers whose values cannot be read."""
         if not self.columns or any(column.categories for column in self.columns):
             raise DataError("Under vmap or export, only a numeric condition can be a tensor.")
         given = given.reshape(-1, len(self.columns))
-        return torch.stack([c.scale(given[:, j]) for j, c in enumerate(self.columns)], 1)
+        return torch.cat([c.features(given[:, j : j + 1]) for j, c in enumerate(self.columns)], 1)
 
     def encode(self, given: Any, rows: int) -> torch.Tensor | None:
         """A `(rows, width)` tensor from one value for all rows, or one for each."""
@@ -132,11 +175,8 @@ class Conditions:
             return ""
         words, start = [], 0
         for column in self.columns:
-            part = encoded[start : start + column.width]
+            words.append(f"{column.name} = {column.spell(encoded[start : start + column.width])}")
             start += column.width
-            number = column.low + (float(part[0]) + 1) / 2 * (column.high - column.low)
-            value = column.categories[int(part.argmax())] if column.categories else f"{number:g}"
-            words.append(f"{column.name} = {value}")
         return ", ".join(words)
 
     def _split(self, given: Any) -> list[Any]:
@@ -152,6 +192,20 @@ class Conditions:
         if values.ndim not in (1, 2) or values.shape[-1] != len(self.columns):
             raise DataError(f"The condition needs one value for each of {', '.join(self.names)}.")
         return list(values.T)
+
+
+def _periods_by_name(periods: Periods, names: Sequence[str]) -> dict[str, float]:
+    if periods is None:
+        return {}
+    require(bool(names), "A period belongs to a condition, and there is none. Give one.")
+    if not isinstance(periods, Mapping):
+        require(len(names) == 1, f"Say whose period that is, by name: {', '.join(names)}.")
+        periods = {names[0]: periods}
+    for name, period in periods.items():
+        require(name in names, f"There is no condition '{name}'. {did_you_mean(name, names)}")
+        is_length = isinstance(period, Real) and 0 < float(period) < math.inf
+        require(is_length, f"The period of '{name}' must be a positive number, not {period!r}.")
+    return {name: float(period) for name, period in periods.items()}
 
 
 def condition_table(given: Any, rows: int, label: str) -> pd.DataFrame:

@@ -16,11 +16,12 @@ from otmap.errors import DataError, IncompatibleError, OtmapWarning
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.cost import DEFAULT_COST, Cost
 from otmap.interfaces.foreign import as_pandas
+from otmap.metadata.units import MapUnits
 from otmap.samples.bounds import BoundsChoice, choose_bounds
 from otmap.samples.components import ComponentChoice, Components, component_count
-from otmap.samples.conditions import Conditions, condition_table
+from otmap.samples.conditions import Conditions, Periods, condition_table
 from otmap.samples.coordinates import Coordinates
-from otmap.samples.frames import choose_columns, is_named, select_columns
+from otmap.samples.frames import choose_columns, is_named, select_columns, units_of, with_cycles
 from otmap.samples.grouping import Side, group
 from otmap.samples.labels import encode_labels, spellings
 from otmap.samples.points import as_tensor, check_finite
@@ -73,6 +74,7 @@ class Dataset:
     #: Gives the samples of a later round, if training is to have fresh points.
     draw: Callable[[int], tuple[Sample, Sample]] | None = None
     wide: Wide | None = None
+    units: MapUnits = field(default_factory=MapUnits)
 
     def pairs_of_round(self, number: int) -> list[Pair]:
         assert self.draw is not None
@@ -97,7 +99,7 @@ def take_named(
     labels: str | None = None,
 ) -> tuple[Sample, Sample]:
     """Move the named condition, weight and label columns out of the frames that have them."""
-    samples = tuple(replace(s, points=as_pandas(s.points, unmasked=True)) for s in (source, target))
+    roles: dict[str, Sequence[str]] = {}
     for role, names in (("condition", condition), ("weights", weights), ("labels", labels)):
         if names is None:
             continue
@@ -107,6 +109,12 @@ def take_named(
                 f"`{role}` names a DataFrame's columns. Pass values as source_{role} and "
                 f"target_{role}."
             )
+        roles[role] = listed
+    also = [name for listed in roles.values() for name in listed]
+    samples = tuple(
+        replace(s, points=with_cycles(as_pandas(s.points, True, also), also)) for s in (source, target)
+    )
+    for role, listed in roles.items():
         moved = _take(samples[0], role, listed), _take(samples[1], role, listed)
         if moved[0] is samples[0] and moved[1] is samples[1]:
             raise DataError(f"Neither sample has the {role} column {', '.join(listed)}.")
@@ -127,6 +135,7 @@ def prepare(
     cost: Cost = DEFAULT_COST,
     components: ComponentChoice = None,
     compares: bool = False,
+    period: Periods = None,
 ) -> Dataset:
     """A fit that `compares` objectives leaves "auto" free to prefer components."""
     samples = [_drawn(source), _drawn(target)]
@@ -137,6 +146,7 @@ def prepare(
             f"The source has {x.shape[1]} dimensions and the target has {y.shape[1]}. "
             "A map needs the same columns on both sides."
         )
+    units = MapUnits(*(_units(sample, names) for sample in samples))
     dim, rows = x.shape[1], min(x.shape[0], y.shape[0], MAX_TRAINING_VALUES // x.shape[1])
     is_wide = compares and cost.quadratic and dim > _MANY_COLUMNS and rows < _ROWS_PER_COLUMN * dim
     if count := component_count(components, dim, rows, is_wide):
@@ -144,10 +154,10 @@ def prepare(
             raise IncompatibleError("Only the default cost can be learnt in principal components.")
         coordinates = Coordinates(dim, transform, scale, names)
         wide, scores = _reduced((x, y), coordinates, count, bounds, names, seed)
-        conditions = _conditions(samples, scores)
+        conditions = _conditions(samples, scores, period)
         pairs, label_names = pair_up(samples, scores, conditions, seed, numbered=True)
         wide = replace(wide, is_automatic=components == "auto")
-        return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, wide=wide)
+        return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, wide=wide, units=units)
 
     thinned = [
         thinned_sparse(sample, side, seed) for sample, side in zip(samples, (x, y), strict=True)
@@ -157,23 +167,31 @@ def prepare(
     coordinates.check_domain(x, "the source", names)
     coordinates.check_domain(y, "the target", names)
     coordinates.fit_scale(x, y)
-    conditions = _conditions(samples, (x, y))
+    conditions = _conditions(samples, (x, y), period)
     limits = choose_bounds(bounds, x.numpy(), y.numpy(), names)
     if not cost.flat and limits is not None:
         if not (isinstance(bounds, str) and bounds.lower() == "auto"):
             raise IncompatibleError("A curved space has no bounds. Leave them out under this cost.")
         limits = None
     pairs, label_names = pair_up(samples, [*map(coordinates.encode, (x, y))], conditions, seed)
-    return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, limits)
+    return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, limits, units=units)
 
 
-def _conditions(samples: Sequence[Sample], points: Sequence[Tensor]) -> Conditions:
+def _conditions(samples: Sequence[Sample], points: Sequence[Tensor], period: Periods) -> Conditions:
     tables = [
         condition_table(sample.condition, len(own), sample.label)
         for sample, own in zip(samples, points, strict=True)
         if sample.condition is not None
     ]
-    return Conditions.learn(pd.concat(tables)) if tables else Conditions()
+    return Conditions.learn(pd.concat(tables) if tables else pd.DataFrame(), period)
+
+
+def _units(sample: Sample, names: list[str] | None) -> list[str]:
+    """Empty if no column states any."""
+    if not isinstance(frame := sample.points, pd.DataFrame) or "units" not in frame.attrs:
+        return []
+    named = names is not None and is_named(frame)
+    return units_of(frame, select_columns(frame, names or [], sample.label) if named else [*frame])
 
 
 def _reduced(

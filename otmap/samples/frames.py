@@ -12,7 +12,9 @@ from otmap.io.columns.lookup import Names
 from otmap.io.columns.roles import find_roles
 from otmap.io.formats.frame import FrameTable
 from otmap.io.tables.options import Selection
-from otmap.io.tables.table import MEASUREMENT, listed
+from otmap.io.tables.table import listed
+from otmap.metadata.column import MEASUREMENT, column_in
+from otmap.metadata.dates import CYCLES, is_date
 
 
 def is_named(points: Any) -> bool:
@@ -69,6 +71,23 @@ def select_columns(frame: pd.DataFrame, names: Sequence[str], label: str) -> lis
     if repeated := [name for name, places in zip(names, found, strict=True) if len(places) > 1]:
         raise DataError(f"The {label} has several columns named '{repeated[0]}'. Rename them.")
     return [frame.columns[j] for (j,) in found]
+
+
+def with_cycles(frame: Any, names: Sequence[str]) -> Any:
+    """A frame's dates, in a column or its index, also serve as the day of the year or the hour."""
+    if not isinstance(frame, pd.DataFrame) or not len(frame):
+        return frame
+    if not (wanted := [name for name in names if name in CYCLES and name not in frame]):
+        return frame
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    columns = [*(values for _, values in frame.items()), *levels]
+    dates = next((each.array for each in columns if is_date(each.array[0])), None)
+    return frame if dates is None else frame.assign(**dict.fromkeys(wanted, dates))
+
+
+def units_of(points: Any, labels: Sequence[Any]) -> list[str]:
+    attrs = points.attrs if isinstance(points, pd.DataFrame) else {}
+    return [column_in(attrs, label).units for label in labels]
 
 
 def columns_by_position(frame: pd.DataFrame, dim: int, reserved: Sequence[str]) -> list[Any]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from otmap.io.columns.channels import is_metal, is_scatter, marker_key
+from otmap.metadata.channels import is_metal, is_scatter, marker_key
 from otmap.registry import Spec
 
 _COFACTORS = {"mass": 5, "flow": 150, "spectral": 6000}

@@ -84,6 +84,8 @@ def apply_to_table(
             chosen=columns,
             watch=mover.number,
             only=only,
+            units=transport.provenance.units(inverse) if isinstance(transport, TransportMap) else None,
+            t=t,
         )
     applied = mover.applied
     applied.columns, applied.notes = report.columns, report.notes

@@ -18,6 +18,7 @@ from otmap.samples.labels import batch_spellings, spellings
 from otmap.samples.wide import checked_sparse
 from otmap.transport.diagnosis import experiment_verdict
 from otmap.transport.provenance import BatchProvenance
+from otmap.transport.results import frame_with
 from otmap.transport.sparse_rows import by_pieces
 from otmap.transport.tensor_file import MAP_FORMAT, write_tensors
 from otmap.transport.transport_map import TransportMap
@@ -110,15 +111,12 @@ class BatchMap(nn.Module):
 
         `batch` is one name, or one for each row; by default, the frame's own columns.
         """
-        if (table := foreign(points)) is not None:
-            frame = table.frame()
-            return table.like(self(frame, batch, t=t), self._labels(frame))
+        if (table := foreign(points, self.reading)) is not None:
+            frame = table.frame(self.provenance.batch_columns)
+            return table.like(self(frame, batch, t=t), self._labels(frame), frame)
         moved = self.each(points, batch, lambda own, part: own.transport(part, t=t), self._unmoved)
-        if not isinstance(points, pd.DataFrame):
-            return moved
-        frame = points.copy()
-        frame[self._labels(points)] = moved
-        return frame
+        is_frame = isinstance(points, pd.DataFrame)
+        return frame_with(points, self._labels(points), moved) if is_frame else moved
 
     def shared_mass(self, points: Any, batch: Any = None) -> np.ndarray:
         """`TransportMap.shared_mass` of `points` in `batch`. The reference's points have 1."""
@@ -141,7 +139,9 @@ class BatchMap(nn.Module):
         if sparse.issparse(points):
             each = partial(self.each, function=function, for_reference=for_reference)
             return by_pieces(each, checked_sparse(points, "input", self.columns), as_pandas(batch))
-        if isinstance(points := as_pandas(points), pd.DataFrame):
+        if (table := foreign(points, self.reading)) is not None:
+            points = table.frame(self.provenance.batch_columns)
+        if isinstance(points, pd.DataFrame):
             if batch is None and (keys := self.provenance.batch_columns):
                 batch = points[select_columns(points, keys, "input")]
             points = points[self._labels(points)].to_numpy(na_value=np.nan)

@@ -144,7 +144,7 @@ def _encoded(transport: TransportMap, given: Tensor) -> Tensor:
         if column.categories:
             parts.append((values == torch.arange(column.width)).float())
         else:
-            parts.append(column.scale(values))
+            parts.append(column.features(values))
     return torch.cat(parts, 1)
 
 

@@ -140,19 +140,22 @@ class Preconditioner(nn.Module):
         if (diagonal := self._diagonal(points)) is not None:
             return points / diagonal
         if features is None:
-            return torch.linalg.solve(self.matrix[0], points.T).T
+            return _solve(self.matrix[0], points.T).T
         if is_transformed(points):
-            return torch.linalg.solve(torch.tensordot(features, self.matrix, 1), points[..., None])[
-                ..., 0
-            ]
+            return _solve(torch.tensordot(features, self.matrix, 1), points[..., None])[..., 0]
         if bool((features == features[:1]).all()) and len(features):
-            return torch.linalg.solve(torch.tensordot(features[0], self.matrix, 1), points.T).T
+            return _solve(torch.tensordot(features[0], self.matrix, 1), points.T).T
         rows = max(1, 2**22 // self.matrix[0].numel())
         return torch.cat(
             [
-                torch.linalg.solve(torch.tensordot(weights, self.matrix, 1), part[..., None])[
-                    ..., 0
-                ]
+                _solve(torch.tensordot(weights, self.matrix, 1), part[..., None])[..., 0]
                 for weights, part in zip(features.split(rows), points.split(rows), strict=True)
             ]
         )
+
+
+def _solve(matrix: Tensor, values: Tensor) -> Tensor:
+    """On Apple's GPUs, older versions of torch have no linear solve."""
+    if matrix.device.type == "mps":
+        return torch.linalg.solve(matrix.cpu(), values.cpu()).to(matrix.device)
+    return torch.linalg.solve(matrix, values)

@@ -1,11 +1,12 @@
 """What later calls need to know of how a map was made. A map's `info` only records that."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
 
 from otmap.interfaces.corrector import CorrectionSettings
 from otmap.interfaces.metric import Remedies
+from otmap.metadata.units import MapUnits
 from otmap.samples.covariates import Design
 
 
@@ -27,11 +28,18 @@ class Provenance:
     #: For a map between pictures: whether each of them is grey.
     grey_source: bool = False
     grey_target: bool = False
+    #: Of each column, if the sample stated any. An unknown one is empty.
+    source_units: Sequence[str] = ()
+    target_units: Sequence[str] = ()
+
+    def units(self, inverse: bool = False) -> MapUnits:
+        return MapUnits(*(self.source_units, self.target_units)[:: -1 if inverse else 1])
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         remedies = Remedies(**_known(Remedies, stored["remedies"]))
-        return cls(**_known(cls, stored) | {"remedies": remedies})
+        units = {name: tuple(stored.get(name, ())) for name in ("source_units", "target_units")}
+        return cls(**_known(cls, stored) | units | {"remedies": remedies})
 
     @classmethod
     def from_record(cls, info: Mapping[str, Any], transform: str, scale: str) -> Self:

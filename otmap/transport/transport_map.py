@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import partial
+from itertools import zip_longest
 from os import PathLike
 from typing import Any, Self
 
@@ -20,10 +21,11 @@ from otmap.interfaces.cost import Cost
 from otmap.interfaces.cost_map import bare
 from otmap.interfaces.foreign import as_pandas, foreign
 from otmap.interfaces.map import is_transformed
+from otmap.metadata.column import Column, described
 from otmap.registry import describe
 from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
-from otmap.samples.frames import columns_by_position, select_columns
+from otmap.samples.frames import columns_by_position, select_columns, units_of, with_cycles
 from otmap.samples.points import as_tensor, check_finite
 from otmap.samples.wide import PIECE_VALUES, checked_sparse
 from otmap.transport.diagnosis import Diagnosis
@@ -141,6 +143,13 @@ class TransportMap(nn.Module):
         return {name: (low, high) for name, low, high in columns if (low, high) != (None, None)}
 
     @property
+    def units(self) -> dict[Any, tuple[str, str]]:
+        """The source's and the target's units of each column that has any, by name or place."""
+        pairs = zip_longest(*self.provenance.units(), fillvalue="")
+        named = zip(self.columns or range(self.dim), pairs, strict=False)
+        return {name: both for name, both in named if any(both)}
+
+    @property
     def history(self) -> pd.DataFrame:
         """The training curve: step, seconds, loss and whatever else was tracked."""
         return pd.DataFrame(self.info.get("history", []))
@@ -200,8 +209,8 @@ class TransportMap(nn.Module):
             seed: A number or a torch generator for the draws. None uses torch's global one.
         """
         route = Route(inverse, t, generator_of(seed) if draw else None).check(self.model)
-        if (table := foreign(points)) is not None:
-            frame = table.frame()
+        if (table := foreign(points, self.reading)) is not None:
+            frame = table.frame(self.condition_names)
             labels = self._labels(frame, "input")
             part = table.unmasked(frame, labels)
             moved = self.transport(
@@ -213,7 +222,7 @@ class TransportMap(nn.Module):
                 draw=draw,
                 seed=seed,
             )
-            return table.like(moved.reindex(frame.index) if table.is_grid else moved, labels)
+            return table.like(moved.reindex(frame.index) if table.is_grid else moved, labels, frame)
         if sparse.issparse(points) and points.ndim == 2:
             points, options = self._checked_sparse(points), {"draw": draw, "seed": route.generator}
             move = partial(self.transport, inverse=inverse, t=t, warn_outside=False, **options)
@@ -231,7 +240,9 @@ class TransportMap(nn.Module):
             tracked = torch.is_grad_enabled() and (values.requires_grad or tunable)
             with torch.set_grad_enabled(tracked):
                 moved = self._mover.move(values, encoded, route)
-        return points_like(points, moved, labels)
+        result = points_like(points, moved, labels)
+        changes = self.provenance.units(inverse).changes(units_of(points, labels), t)
+        return described(result, {labels[j]: Column(units=to) for j, (_, to) in changes.items()})
 
     @fork_safe()
     @full_precision()
@@ -330,7 +341,9 @@ class TransportMap(nn.Module):
             return by_pieces(
                 lambda rows, _: self.outside(rows, inverse), self._checked_sparse(points)
             )
-        return self._outside(self.read_points(points)[0], inverse).cpu().numpy()
+        points, kept = self._unmasked(points)
+        found = self._outside(self.read_points(points, inverse=inverse)[0], inverse)
+        return _spread(found.cpu(), kept, False).numpy()
 
     @fork_safe()
     def save(self, path: str | PathLike[str]) -> None:
@@ -356,12 +369,18 @@ class TransportMap(nn.Module):
             "info": self.info | {name: value for name, value in recorded.items() if value},
         }
 
-    def read_points(self, points: Any, label: str = "input") -> tuple[Tensor, list[Any]]:
-        """The checked `(n, dim)` values of `points`, and their columns. Errors say `label`."""
+    def read_points(
+        self, points: Any, label: str = "input", inverse: bool = False
+    ) -> tuple[Tensor, list[Any]]:
+        """The checked `(n, dim)` values of `points`, and their columns. Errors say `label`.
+
+        With `inverse`, they must be in the target's units.
+        """
         labels: list[Any] = []
-        points = as_pandas(points)
-        if isinstance(points, pd.DataFrame):
+        if isinstance(points := self._as_pandas(points), pd.DataFrame):
             labels = self._labels(points, label)
+            found, names = units_of(points, labels), self.columns or labels
+            self.provenance.units(inverse).check(found, names, f"the {label}")
             points = points[labels]
         values = as_tensor(points, label)
         if values.ndim == 1 and self.dim in (1, len(values)):
@@ -405,9 +424,10 @@ class TransportMap(nn.Module):
         self, points: Any, condition: Any, inverse: bool
     ) -> tuple[Tensor, list[Any], Tensor | None]:
         Route(inverse).check(self.model)
-        points, condition = as_pandas(points), as_pandas(condition)
-        values, labels = self.read_points(points)
+        points, condition = self._as_pandas(points), as_pandas(condition)
+        values, labels = self.read_points(points, inverse=inverse)
         if condition is None and self.condition_names and isinstance(points, pd.DataFrame):
+            points = with_cycles(points, self.condition_names)
             condition = points[select_columns(points, self.condition_names, "input")]
         return values, labels, self.conditions.encode(condition, len(values))
 
@@ -418,6 +438,7 @@ class TransportMap(nn.Module):
             assess = partial(self._shared, inverse=inverse)
             given = self._checked_sparse(points), as_pandas(condition)
             return torch.from_numpy(by_pieces(lambda *rows: assess(*rows).numpy(), *given))
+        points, kept = self._unmasked(points)
         values, _, encoded = self._read(points, condition, inverse)
         found = values.new_ones(len(values), 2)
         for rows in self._mover.chunks(values):
@@ -425,14 +446,26 @@ class TransportMap(nn.Module):
             if (shared := self.model.assessed(start, given, inverse)) is None:
                 break
             found[rows] = moved_like(shared, found)
-        return found
+        return _spread(found, kept, torch.nan)
+
+    def _as_pandas(self, points: Any) -> Any:
+        table = foreign(points, self.reading)
+        return points if table is None else table.frame(self.condition_names)
+
+    def _unmasked(self, points: Any) -> tuple[Any, Tensor | None]:
+        """A grid without its empty cells, and which cells those are not."""
+        if (table := foreign(points, self.reading)) is None or not table.is_grid:
+            return points, None
+        frame = table.frame(self.condition_names)
+        part = table.unmasked(frame, self._labels(frame, "input"))
+        return part, torch.tensor(frame.index.isin(part.index))
 
     def _checked_sparse(self, points: Any) -> Any:
         self.read_points(np.zeros((0, points.shape[-1])))
         return checked_sparse(points, "input", self.columns)
 
     def _labels(self, frame: pd.DataFrame, label: str) -> list[Any]:
-        unnamed = list(frame.columns) == list(range(self.dim))
+        unnamed = [k for k in frame if k not in self.condition_names] == list(range(self.dim))
         if self.columns is not None and not unnamed:
             return select_columns(frame, self.columns, label)
         return columns_by_position(frame, self.dim, self.condition_names)
@@ -472,3 +505,10 @@ class TransportMap(nn.Module):
                 OtmapWarning,
                 stacklevel=3,
             )
+
+
+def _spread(values: Tensor, kept: Tensor | None, fill: Any) -> Tensor:
+    """The rows of the cells that were `kept`, among rows of `fill`."""
+    if kept is None:
+        return values
+    return values.new_full((len(kept), *values.shape[1:]), fill).index_put((kept,), values)

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import otmap
 from otmap.io import read_pair
-from otmap.io.columns.channels import marker_of
+from otmap.metadata.channels import marker_of
 from otmap.samples.coordinates import Coordinates
 
 METALS = ["Nd142Di", "Er170Di", "In115Di"]

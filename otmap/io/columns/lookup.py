@@ -6,8 +6,10 @@ from difflib import get_close_matches
 from fnmatch import fnmatchcase
 
 from otmap.errors import DataError
-from otmap.io.columns.channels import marker_key
+from otmap.metadata.channels import marker_key
+from otmap.io.tables.numbers import as_text
 from otmap.io.tables.table import Table, listed, quoted, tidy
+from otmap.metadata.dates import CYCLES, is_date
 
 
 class Names:
@@ -75,6 +77,14 @@ class Names:
         return [
             j for j, own in enumerate(spellings) if any(fnmatchcase(s, item.strip()) for s in own)
         ]
+
+    def dates_for(self, name: str) -> int | None:
+        """The first column of dates, if `name` is a cycle that has no column of its own."""
+        if name not in CYCLES or self.all(name):
+            return None
+        chunk = next(self.table.chunks())
+        first = (as_text(chunk.cells(j)[:20]).to_pylist() for j in range(len(self.table.names)))
+        return next((j for j, cells in enumerate(first) if any(map(is_date, cells))), None)
 
     def unknown(self, name: str, purpose: str) -> DataError:
         table = self.table

@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from otmap.errors import DataError
-from otmap.io.columns.channels import CLOCK, CLOCK_NAMES, bookkeeping
+from otmap.metadata.channels import CLOCK, CLOCK_NAMES, bookkeeping
 from otmap.io.tables.numbers import as_text, is_numeric_type, is_quantity, parse
-from otmap.io.tables.table import MEASUREMENT, Chunk, Table
+from otmap.io.tables.table import Chunk, Table
+from otmap.metadata.column import IDENTIFIER, LABEL, MEASUREMENT, ROLES, TIME
 
-IDENTIFIER, LABEL, TEXT, EMPTY = "identifier", "label", "text", "empty"
+TEXT, EMPTY, INDEX = "text", "empty", "index"
 COUNTER, INDICATOR = "row counter", "only 0 and 1"
 NOT_NUMBERS = "not numbers"
 _SAMPLE_ROWS = 5_000
@@ -54,6 +55,12 @@ def find_roles(table: Table, columns: Iterable[int]) -> dict[int, Role]:
         for role in roles.values():
             role.name = MEASUREMENT if role.name in weak else role.name
     return roles
+
+
+def general_role(reason: str) -> str:
+    """One of the five roles, for any reason to leave a column alone."""
+    general = {CLOCK: TIME, COUNTER: IDENTIFIER, INDEX: IDENTIFIER}
+    return reason if reason in ROLES else general.get(reason, LABEL)
 
 
 def count_fractions(table: Table, columns: list[int]) -> int:

@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 
 from otmap.errors import FileError
-from otmap.io.formats import arrays, delimited, excel, fcs, h5ad, netcdf, parquet
+from otmap.io.formats import arrays, delimited, excel, fcs, h5ad, netcdf, parquet, zarr_store
 from otmap.io.formats.fcs_segments import MAGIC as FCS_MAGIC
 from otmap.io.output.atomic import PathLike
+from otmap.io.output.stores import is_store
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import Batches, Table, reading
 from otmap.io.text.encoding import COMPRESSED, opener_of
@@ -23,6 +24,7 @@ _TABLES: dict[str, Callable[[Path, ReadOptions], Table]] = {
     ".parquet": parquet.ParquetTable,
     ".xlsx": excel.SheetTable,
     ".h5ad": h5ad.AnnDataTable,
+    ".zarr": zarr_store.ZarrTable,
     ".fcs": fcs.FcsTable,
     ".nc": netcdf.NetcdfTable,
 }
@@ -69,7 +71,7 @@ def open_table(path: PathLike, options: ReadOptions | None = None) -> Table:
     with reading(path, "a table"):
         if not path.exists():
             raise FileError(f"There is no file {path}. Check the name and the folder.")
-        if not path.is_file():
+        if not (path.is_file() or is_store(path)):
             what = "a folder" if path.is_dir() else "a pipe or a device"
             raise FileError(f"{path} is {what}. Give the name of a file.")
         found = format_of(path)
@@ -78,6 +80,8 @@ def open_table(path: PathLike, options: ReadOptions | None = None) -> Table:
 
 
 def format_of(path: Path) -> str:
+    if is_store(path):
+        return ".zarr"
     with (opener := opener_of(path))(path, "rb") as file:
         start = file.read(16)
     if opener is not open and any(re.match(magic, start) for magic in (*_MAGIC, _ZIP)):
@@ -87,6 +91,8 @@ def format_of(path: Path) -> str:
             names = archive.namelist()
         if "content.xml" in names or "xl/workbook.bin" in names:
             raise FileError(f"{path} is an .ods or .xlsb workbook. Save it as .xlsx or CSV.")
+        if any(name.endswith(("zarr.json", ".zgroup")) for name in names):
+            raise FileError(f"{path} is a Zarr store in a zip file. Unpack it first.")
         return ".xlsx" if "xl/workbook.xml" in names else ".npz"
     for magic, what in _UNREAD.items():
         if re.match(magic, start):

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from otmap.errors import FileError
-from otmap.io.columns.channels import channel_roles, is_metal, marker_key, marker_of
+from otmap.metadata.channels import CLOCK, channel_roles, is_metal, marker_key, marker_of, pulse_feature
+from otmap.metadata.column import IDENTIFIER, LABEL
 from otmap.io.columns.roles import role_by_name
 from otmap.io.formats.fcs_events import Events
 from otmap.io.formats.fcs_output import write_copy
@@ -17,6 +18,7 @@ from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import MEASUREMENT, Chunk, Mapped, Table, tidy
 
 _SPECTRAL = re.compile("aurora|northern lights|id7000|spectral|discover", re.IGNORECASE)
+_CONTENTS = {"time": CLOCK, "classification": LABEL, "index": IDENTIFIER}
 
 
 class FcsTable(Table):
@@ -29,7 +31,7 @@ class FcsTable(Table):
         super().__init__(path)
         with path.open("rb") as file:
             self.data_set = found = self._choose(read_data_sets(file), options.key)
-            self.events = Events(file, found, path, self.notes)
+            self.events = Events(file, found, path, self.notes, options.offsets)
         channels = self.events.channels
         self.name_columns([channel.name for channel in channels], len(channels))
         markers = [tidy(channel.description) for channel in channels]
@@ -39,6 +41,9 @@ class FcsTable(Table):
             for j, name in enumerate(self.names)
         }
         self.roles |= channel_roles(self.names, list(map(marker_of, self.names, markers)))
+        for j, channel in enumerate(channels):
+            self.roles |= {j: _CONTENTS[channel.content]} if channel.content in _CONTENTS else {}
+            self.units |= {j: "s"} if channel.content == "time" and "timestep" in found.text else {}
         if options.markers and any(named := _markers(self.names, markers)):
             self.markers = named
         spectral = _SPECTRAL.search(found.text.get("cyt", ""))
@@ -107,6 +112,6 @@ def _markers(channels: list[str], descriptions: list[str]) -> list[str]:
     for j, (channel, key) in enumerate(zip(channels, keys, strict=True)):
         if key and keys.count(key) > 1:
             same_marker = [name for name, other in zip(channels, keys, strict=True) if other == key]
-            if [name for name in same_marker if not name.endswith(("-H", "-W"))] != [channel]:
+            if [n for n in same_marker if pulse_feature(n)[1] not in ("H", "W")] != [channel]:
                 markers[j] += f" ({channel})"
     return markers

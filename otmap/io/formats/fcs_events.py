@@ -29,10 +29,13 @@ class Channel:
     kind: str
     bits: int
     range: float
+    #: What a linear value is divided by. A clock's is its steps in a second.
     gain: float
     #: Of a logarithmic amplifier: its decades, and the value of 0.
     decades: float
     lowest: float
+    #: What it records, as $PnTYPE says it, in lower case.
+    content: str = ""
 
 
 def read_channels(found: DataSet, path: Path) -> list[Channel]:
@@ -58,12 +61,14 @@ def _channel(found: DataSet, prefix: str, path: Path) -> Channel:
         raise FileError(f"{path} has integers of {quoted(keyword('b'))} bits. {_CURE}")
     decades, _, lowest = keyword("e").partition(",")
     top = _real(keyword("r")) or (2.0**bits if kind == "I" else 0.0)
+    name, content = keyword("n") or keyword("s") or prefix.upper(), keyword("type").lower()
+    # The standard allows no logarithmic floats, so there the keyword is a leftover.
+    span = min(_real(decades), 30) if kind in "IA" and top else 0.0
+    gain = 1.0 if span else _real(keyword("g")) or 1.0
+    if content == "time" or name.lower() == "time":
+        content, gain = "time", 1 / (_real(found.text.get("timestep", "")) or 1.0)
     return Channel(
-        *(prefix, keyword("n") or keyword("s") or prefix.upper(), keyword("s"), kind, bits, top),
-        gain=_real(keyword("g")) or 1.0,
-        # The standard allows no logarithmic floats, so there the keyword is a leftover.
-        decades=min(_real(decades), 30) if kind in "IA" and top else 0.0,
-        lowest=_real(lowest) or 1.0,
+        *(prefix, name, keyword("s"), kind, bits, top, gain, span, _real(lowest) or 1.0, content)
     )
 
 
@@ -77,8 +82,14 @@ def _real(text: str) -> float:
 
 
 class Events:
-    def __init__(self, file: BinaryIO, found: DataSet, path: Path, notes: list[str]) -> None:
+    """`offsets` says whether the "header" or the "text" is to be believed, if not both."""
+
+    def __init__(
+        self, file: BinaryIO, found: DataSet, path: Path, notes: list[str], offsets: str | None
+    ) -> None:
         self._found, self._path, self._notes = found, path, notes
+        declared = {"header": found.spans[1], "text": found.declared("data")}
+        self._spans = [span for name, span in declared.items() if offsets in (None, name)]
         self.channels = read_channels(found, path)
         self._widths = [channel.bits for channel in self.channels]
         self._text: np.ndarray | None = None
@@ -87,7 +98,7 @@ class Events:
             self.start, self.count = 0, len(self._text)
             return
         padded = [8 * (1 << math.ceil(math.log2(-(-bits // 8)))) for bits in self._widths]
-        lengths = {end + 1 - start for start, end in (found.spans[1], found.declared("data"))}
+        lengths = {end + 1 - start for start, end in self._spans}
         if any(bits % 8 for bits in self._widths):  # such widths often count only the bits in use
             sizes = {(found.number("tot") or 0) * sum(padded) // 8 + over for over in (0, 1)}
             self._widths = padded if sizes & lengths else self._widths
@@ -167,7 +178,7 @@ class Events:
 
     def _free_text(self, file: BinaryIO) -> np.ndarray:
         found = self._found
-        span = found.spans[1] if found.holds(found.spans[1]) else found.declared("data")
+        span = next(filter(found.holds, self._spans), (0, 0))
         words = found.read(file, span).replace(b",", b" ").split() if found.holds(span) else []
         return np.array(words, float).reshape(found.number("tot") or -1, len(self.channels))
 
@@ -175,9 +186,7 @@ class Events:
         """The first byte and the number of events, from whichever of the declarations agree."""
         found, bits = self._found, sum(self._widths)
         room, total = found.end - found.start, found.number("tot")
-        spans = list(
-            dict.fromkeys(span for span in (found.spans[1], found.declared("data")) if any(span))
-        )
+        spans = list(dict.fromkeys(span for span in self._spans if any(span)))
         starts = list(dict.fromkeys(s for s, _ in spans if HEADER_BYTES <= s <= room))
         # 99999999 is some programs' way to say that the end does not fit in the header.
         ends = [end for _, end in spans if end and (end != 99_999_999 or len(spans) == 1)]
@@ -193,7 +202,8 @@ class Events:
         if len(fitting) > 1:
             raise FileError(
                 f"{self._path} says that its events start at byte {fitting[0]:,} and at "
-                f"{fitting[1]:,}, and both would fit. Export it again."
+                f"{fitting[1]:,}, and both would fit. Choose with --offsets header or "
+                "--offsets text."
             )
         # One event more can look like a checksum, so the file's size alone proves nothing.
         if (

@@ -98,8 +98,8 @@ def _layout(found: DataSet, events: Events, dtype: np.dtype) -> dict[str, str | 
             changes[f"{own}R"] = str(math.ceil(channel.range) or 262_144)
         if channel.decades or not re.fullmatch(f"{_NUMBER}, ?{_NUMBER}", old["e"] or ""):
             changes[f"{own}E"] = "0,0"
-        if old["g"] is not None and not re.fullmatch(_NUMBER, old["g"]):
-            changes[f"{own}G"] = str(channel.gain)
+        if old["g"] is not None and (channel.decades or not re.fullmatch(_NUMBER, old["g"])):
+            changes[f"{own}G"] = str(1.0 if channel.content == "time" else channel.gain)
         if not found.text.get(f"{channel.prefix}n"):
             changes[f"{own}N"] = channel.name
     return changes

@@ -8,8 +8,9 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from otmap.io.columns.roles import IDENTIFIER, LABEL, NOT_NUMBERS
+from otmap.io.columns.roles import NOT_NUMBERS
 from otmap.io.tables.table import Chunk, Mapped, Table
+from otmap.metadata.column import IDENTIFIER, LABEL, TIME, column_in
 
 _CHUNK_ROWS = 5000
 
@@ -26,10 +27,12 @@ class FrameTable(Table):
 
     def __init__(self, frame: pd.DataFrame, title: str) -> None:
         super().__init__(Path(title))
-        self.frame = frame
         self.name_columns([str(name) for name in frame.columns], frame.shape[1])
-        roles = (_role_by_type(values) for _, values in frame.items())
-        self.roles = {j: role for j, role in enumerate(roles) if role}
+        self.describe(column_in(frame.attrs, label) for label in frame.columns)
+        plain = frame.copy(deep=False)
+        plain.attrs = {}  # pandas would copy them whole for each column
+        self.frame, roles = plain, (_role_by_type(values) for _, values in plain.items())
+        self.roles |= {j: role for j, role in enumerate(roles) if role}
 
     def _chunks(self) -> Iterator[Chunk]:
         for start in range(0, len(self.frame), _CHUNK_ROWS):
@@ -50,6 +53,8 @@ def as_cells(values: pd.Series) -> pa.Array:
 def _role_by_type(values: pd.Series) -> str | None:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return LABEL
+    if types.is_datetime64_any_dtype(values):
+        return TIME
     if types.is_numeric_dtype(values) and not types.is_bool_dtype(values):
         return None
     if not (types.is_object_dtype(values) or types.is_string_dtype(values)):

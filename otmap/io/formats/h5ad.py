@@ -3,7 +3,8 @@
 import io
 import shutil
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -14,11 +15,10 @@ import pyarrow as pa
 
 from otmap._runtime.host import quiet
 from otmap.errors import FileError, did_you_mean
-from otmap.io.columns.channels import bookkeeping, is_metal
+from otmap.metadata.channels import is_metal, variable_roles
 from otmap.io.tables.numbers import storage_type
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import (
-    MEASUREMENT,
     Chunk,
     Mapped,
     Table,
@@ -62,17 +62,18 @@ class _GuardedFile(io.FileIO):
 
 class AnnDataTable(Table):
     kind = "AnnData"
+    container = "HDF5"
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path)
         self.io = extra("anndata.io", "anndata", path)
         self.h5py = extra("h5py", "anndata", path)
-        with self.h5py.File(path, "r") as file:
+        with self._opened(path) as file:
             if "obs" not in file or "var" not in file:
-                raise FileError(f"{path} is HDF5 but not AnnData. Save it with write_h5ad.")
+                raise FileError(f"{path} is {self.container} but not AnnData. Save it with anndata.")
             is_old = isinstance(file["obs"], self.h5py.Dataset)
         self.source = self._converted() if is_old else path
-        with self.h5py.File(self.source, "r") as file, quiet():
+        with self._opened(self.source) as file, quiet():
             self.key = self._find(file, options)
             attributes = file[self.key].attrs
             self.encoding = attributes.get("encoding-type", "array")
@@ -94,14 +95,25 @@ class AnnDataTable(Table):
         taken = set(names)
         names += [f"obs.{name}" if name in taken else name for name in annotations]
         self.name_columns([str(name) for name in names], len(names))
-        self.roles = {j: MEASUREMENT if j < self.width else "obs" for j in range(len(names))}
         variables = self.names[: self.width]
-        self.roles |= bookkeeping(variables, with_time=True)
+        self.roles = dict.fromkeys(range(len(names)), "obs") | variable_roles(variables)
         self.instrument = "mass" if any(map(is_metal, variables)) else ""
         self.output_key = self.key
         if options.key_added is not None:
             self.output_key = f"{'obsm' if options.obsm else 'layers'}/{options.key_added}"
         self.notes.append(f"{path}: read {self.key}.")
+
+    def _opened(self, path: Path) -> Any:
+        return self.h5py.File(path, "r")
+
+    @contextmanager
+    def _writable_copy(self, path: Path) -> Iterator[tuple[Any, Callable[[], None]]]:
+        """The copy, and a function that raises what went wrong in writing to it so far."""
+        # A copy of the bytes keeps the references and links between elements, which HDF5's own
+        # copy of each element would break.
+        shutil.copyfile(self.source, path)
+        with _GuardedFile(path, "r+") as raw, self.h5py.File(raw, "r+") as new:
+            yield new, raw.check
 
     def _converted(self) -> Path:
         """Before 0.7 the tables were records, which only anndata's whole reader knows."""
@@ -144,7 +156,7 @@ class AnnDataTable(Table):
         return element if self.encoding == "array" else self.io.sparse_dataset(element)
 
     def _chunks(self) -> Iterator[Chunk]:
-        with self.h5py.File(self.source, "r") as file:
+        with self._opened(self.source) as file:
             matrix = self._matrix(file)
             if self.encoding == "csc_matrix":  # rows cannot be read from it piece by piece
                 matrix = _checked(matrix.to_memory()).tocsr()
@@ -166,16 +178,9 @@ class AnnDataTable(Table):
         def parts() -> Iterator[np.ndarray]:
             for result in results:
                 yield with_values(self, result, columns, dtype)
-                raw.check()
+                check()
 
-        # A copy of the bytes keeps the references and links between elements, which HDF5's own
-        # copy of each element would break.
-        shutil.copyfile(self.source, path)
-        with (
-            _GuardedFile(path, "r+") as raw,
-            self.h5py.File(self.source, "r") as old,
-            self.h5py.File(raw, "r+") as new,
-        ):
+        with self._writable_copy(path) as (new, check), self._opened(self.source) as old:
             group = self.output_key.rpartition("/")[0]
             if group and group not in new:
                 self.io.write_elem(new, group, {})
@@ -189,17 +194,26 @@ class AnnDataTable(Table):
             elif self.encoding == "array":
                 self._write_dense(old[self.key], new, dtype, parts())
             else:
-                self._write_sparse(new, old[self.key]["data"].compression, parts())
+                self._write_sparse(new, self._compression(old[self.key]["data"]), parts())
 
     def _write_frame(self, old: Any, file: Any, columns: list[int], values: np.ndarray) -> None:
         """Only the mapped columns are written, so the index and the others keep their types."""
         if self.output_key not in file:
-            file.copy(self.key, self.output_key)
+            self._copy_frame(file)
         for j in columns:
             name = self.labels[j]
             dtype = storage_type(getattr(old[name], "dtype", values.dtype), values[:, [j]])
             del file[self.output_key][name]
             self.io.write_elem(file[self.output_key], name, values[:, j].astype(dtype))
+
+    def _copy_frame(self, file: Any) -> None:
+        file.copy(self.key, self.output_key)
+
+    def _compression(self, old: Any) -> dict[str, Any]:
+        return {"compression": old.compression}
+
+    def _create_dense(self, old: Any, file: Any, dtype: np.dtype) -> None:
+        file.create_dataset(self.output_key, old.shape, dtype, **self._compression(old))
 
     def _can_overwrite(self, matrix: Any, dtype: np.dtype) -> bool:
         """Whether new values fit a dense matrix that lies in this file, under this name alone."""
@@ -217,19 +231,19 @@ class AnnDataTable(Table):
         self, old: Any, file: Any, dtype: np.dtype, parts: Iterator[np.ndarray]
     ) -> None:
         if self.output_key not in file:
-            file.create_dataset(self.output_key, old.shape, dtype, compression=old.compression)
-            file[self.output_key].attrs.update(old.attrs)
+            self._create_dense(old, file, dtype)
+            file[self.output_key].attrs.update(dict(old.attrs))
         matrix, start = file[self.output_key], 0
         for part in parts:
             matrix[start : start + len(part)] = part
             start += len(part)
 
     def _write_sparse(
-        self, file: Any, compression: str | None, parts: Iterator[np.ndarray]
+        self, file: Any, compression: dict[str, Any], parts: Iterator[np.ndarray]
     ) -> None:
         from scipy.sparse import csr_matrix, vstack
 
-        settings = {"compression": compression, "indptr_dtype": np.int64}
+        settings = compression | {"indptr_dtype": np.int64}
         if self.encoding == "csc_matrix":
             whole = vstack(list(map(csr_matrix, parts)), "csc")
             self.io.write_elem(file, self.output_key, whole, dataset_kwargs=settings)

@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,12 +12,11 @@ import pyarrow as pa
 
 from otmap._runtime.host import quiet
 from otmap.errors import FileError, did_you_mean
-from otmap.io.formats.netcdf_gaps import check_whole, marked_missing, out_of_range
-from otmap.io.formats.netcdf_output import keep_missing, writable_copy, write_variables
+from otmap.io.formats.netcdf_size import check_whole
+from otmap.io.formats.netcdf_output import group_of, keep_missing, writable_copy, write_variables
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import (
     CHUNK_CELLS,
-    MEASUREMENT,
     Chunk,
     Mapped,
     Table,
@@ -26,14 +24,12 @@ from otmap.io.tables.table import (
     listed,
     quoted,
 )
+from otmap.metadata.column import COORDINATE, TIME, Column
+from otmap.metadata.fields import DATE_PARTS, column_of, dates_of, fullest_grid, grids_of
+from otmap.metadata.missing import marked_missing, out_of_range
 
 #: The NetCDF library crashes if two threads are in it.
 _LIBRARY = threading.RLock()
-_COORDINATE = "coordinate"
-#: Attributes that name variables which describe others.
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
-_FLAGS = {"flag_meanings", "flag_masks"}
-_DATE_PARTS = ("year", "month", "season")
 
 
 class NetcdfTable(Table):
@@ -47,34 +43,59 @@ class NetcdfTable(Table):
         self.xarray, self.library = (extra(name, "netcdf", path) for name in ("xarray", "netCDF4"))
         #: The variables in which values outside the valid range were met.
         self._invalid: set[str] = set()
+        with _LIBRARY:
+            self.group, key = self._find_group(options.key)
         with _LIBRARY, self._opened() as stored_data:
             check_whole(path, stored_data)
             data = self._decoded(stored_data)
-            self.variables = self._on_one_grid(data, options.key)
+            self.variables = self._on_one_grid(data, key)
             first = data[self.variables[0]]
             self.dims, self.shape = first.dims, first.shape
             self.coordinates = self._coordinates(data)
-            self.units = {
-                j: str(data[v].attrs.get("units", "")) for j, v in enumerate(self.variables)
-            }
-            flags = [j for j, v in enumerate(self.variables) if _FLAGS & data[v].attrs.keys()]
-        names = [*self.variables, *self.coordinates]
-        self.name_columns(names, len(names))
-        self.roles = dict.fromkeys(range(len(self.variables), len(names)), _COORDINATE)
-        self.roles |= {j: MEASUREMENT for j, unit in self.units.items() if unit}
-        self.roles |= dict.fromkeys(flags, "flags")
+            own = [column_of(data[name]) for name in self.variables]
+            for name in self.coordinates:
+                role = column_of(data[name]).role if name in data.coords else TIME
+                own.append(Column(role if role == TIME else COORDINATE))
+        self.name_columns([*self.variables, *self.coordinates], len(own))
+        self.describe(own)
+
+    def _find_group(self, key: str | None) -> tuple[str, str | None]:
+        """The group that `key` names, or else the first with variables; and the rest of the key."""
+        with self.library.Dataset(self.path) as file:
+            groups = dict(_groups(file))
+        group, _, rest = (key or "").strip("/").rpartition("/")
+        if key is not None and key.strip("/") in groups:
+            group, rest = key.strip("/"), ""
+        elif not group:
+            having = (name for name, own in groups.items() if (rest in own if rest else own))
+            group = next(having, "")
+        if group not in groups:
+            raise FileError(f"{self.path} has no group {group!r}. {did_you_mean(group, groups)}")
+        if others := [name or "/" for name, own in groups.items() if own and name != group]:
+            self.notes.append(
+                f"{self.path}: read the group {group or '/'}. --key GROUP reads {listed(others)}."
+            )
+        return group, rest or None
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        with _LIBRARY, quiet():
-            data = self.xarray.open_dataset(
-                self.path, engine="netcdf4", decode_cf=False, cache=False
-            )
+        """The group, with the coordinates that it inherits."""
+        parts, opened = self.group.split("/") if self.group else [], []
         try:
+            with _LIBRARY, quiet():
+                for depth in range(len(parts), -1, -1):
+                    group = "/".join(parts[:depth]) or None
+                    options = {"engine": "netcdf4", "decode_cf": False, "cache": False}
+                    opened.append(self.xarray.open_dataset(self.path, group=group, **options))
+                data = opened[0]
+                for outer in opened[1:]:
+                    shared = [k for k in outer.coords if data.sizes.get(k) == outer.sizes.get(k)]
+                    data = data.assign_coords({k: outer[k] for k in shared if k not in data})
             yield data
         finally:
             with _LIBRARY:
-                data.close()
+                for each in opened:
+                    each.close()
 
     def _decoded(self, stored: Any) -> Any:
         with quiet():
@@ -82,24 +103,11 @@ class NetcdfTable(Table):
 
     def _on_one_grid(self, data: Any, key: str | None) -> list[str]:
         """The variables on the grid of `key`, or else on the grid that holds most values."""
-        attributes = (
-            v.attrs.get(name, "") for v in data.variables.values() for name in _REFERENCES
-        )
-        helpers = {word for text in attributes for word in str(text).split()}
-        helpers |= {name for name, v in data.items() if "cf_role" in v.attrs}  # a mesh's indices
-        grids = {
-            name: frozenset(v.dims)
-            for name, v in data.items()
-            if v.ndim and v.dtype.kind in "fiu" and (name not in helpers or name == key)
-        }
-        if not grids:
-            raise FileError(f"{self.path} has no variable of numbers outside any group.")
+        if not (grids := grids_of(data, key)):
+            raise FileError(f"{self.path} has no variable of numbers.")
         if key is not None and key not in grids:
             raise FileError(f"{self.path} has no variable {key!r}. {did_you_mean(key, grids)}")
-        sizes: Counter[frozenset[str]] = Counter()
-        for name, grid in grids.items():
-            sizes[grid] += data[name].size
-        chosen = sizes.most_common(1)[0][0] if key is None else grids[key]
+        chosen = fullest_grid(data, grids) if key is None else grids[key]
         if others := [name for name, grid in grids.items() if grid != chosen]:
             self.notes.append(
                 f"{self.path}: {listed(others)} on another grid. --key VARIABLE reads that one's."
@@ -107,18 +115,19 @@ class NetcdfTable(Table):
         return [name for name, grid in grids.items() if grid == chosen]
 
     def _coordinates(self, data: Any) -> dict[str, Any]:
-        """Each as an xarray variable, in memory."""
+        """Each as an xarray variable, in memory. A time among the variables adds its date."""
         found = {}
-        for name, own in data.coords.items():
+        for name, own in [*data.coords.items(), *((name, data[name]) for name in self.variables)]:
             if not own.ndim or not set(own.dims) <= set(self.dims):
                 continue
-            found[name] = own.variable.compute()
-            if " since " in str(own.attrs.get("units", "")):
-                with quiet(), suppress(ValueError, OverflowError, AttributeError, TypeError):
-                    dates = self.xarray.decode_cf(self.xarray.Dataset({"t": found[name]})).t.dt
-                    found[name] = dates.strftime("%Y-%m-%dT%H:%M:%S").variable
-                    free = [p for p in _DATE_PARTS if p not in data.variables and p not in found]
-                    found |= {part: getattr(dates, part).variable for part in free}
+            if name in data.coords:
+                found[name] = own.variable.compute()
+            if own.dtype.kind != "O" and (dates := dates_of(own.variable)) is not None:
+                with suppress(ValueError, AttributeError, TypeError):  # some are missing
+                    text = dates.dt.strftime("%Y-%m-%dT%H:%M:%S").variable
+                    found[name if name in found else f"{name} as a date"] = text
+                    free = [p for p in DATE_PARTS if p not in data.variables and p not in found]
+                    found |= {part: getattr(dates.dt, part).variable for part in free}
         return found
 
     def _blocks(self) -> Iterator[dict[str, slice]]:
@@ -177,14 +186,21 @@ class NetcdfTable(Table):
                 "changed. Write a .csv or .parquet file instead."
             )
         names = [self.variables[j] for j in columns]
-        with (
-            _LIBRARY,
-            writable_copy(self.library, self.path, path, names, self.notes) as (file, retyped),
-        ):
+        units = {self.variables[j]: change for j, change in self.new_units.items()}
+        copy = writable_copy(self.library, self.path, path, self.group, names, units, self.notes)
+        with _LIBRARY, copy as (file, retyped):
             write_variables(file, names, retyped, results)
             if widened := [name for name in {*names} & self._invalid if name not in retyped]:
                 with self.library.Dataset(self.path) as old:
-                    keep_missing(old, file, widened, self._blocks())
+                    keep_missing(group_of(old, self.group), file, widened, self._blocks())
+
+
+def _groups(group: Any) -> Iterator[tuple[str, list[str]]]:
+    """The path of each, with its variables other than the coordinates of dimensions."""
+    own = [name for name, v in group.variables.items() if v.ndim and v.dimensions != (name,)]
+    yield group.path.strip("/"), own
+    for inner in group.groups.values():
+        yield from _groups(inner)
 
 
 def _cells(values: np.ndarray) -> pa.Array:

@@ -1,7 +1,7 @@
 """A copy of a NetCDF file with new values. Writing through xarray would encode all of it anew."""
 
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
@@ -10,38 +10,65 @@ from typing import Any
 import numpy as np
 
 from otmap.errors import FileError
-from otmap.io.formats.netcdf_gaps import out_of_range
 from otmap.io.tables.table import Mapped, listed, row_ranges
+from otmap.metadata.fields import PACKING, ROUNDING, STORED, UNPACKED, updated_ranges, with_history
+from otmap.metadata.missing import out_of_range
+from otmap.metadata.units import UnitChange
 
-_PACKING = ("scale_factor", "add_offset", "_Unsigned")
-#: Attributes that are in the packed units.
-_PACKED = ("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range")
+#: The bytes from which the library may refuse a variable in these formats.
+_TOO_LARGE = {"NETCDF3_CLASSIC": 2**31 - 4, "NETCDF3_64BIT_OFFSET": 2**32 - 4}
+
+
+def group_of(file: Any, group: str) -> Any:
+    return file[group] if group else file
 
 
 @contextmanager
 def writable_copy(
-    library: Any, source: Path, path: Path, names: Sequence[str], notes: list[str]
+    library: Any,
+    source: Path,
+    path: Path,
+    group: str,
+    names: Sequence[str],
+    units: Mapping[str, UnitChange],
+    notes: list[str],
 ) -> Iterator[tuple[Any, list[str]]]:
-    """The open copy, and those of the variables that were integers, and are floats in it."""
+    """The open copy's group, and those of the variables that are new and still empty in it."""
     with library.Dataset(source) as old:
-        retyped = [
-            name
-            for name in names
-            if old[name].dtype.kind != "f"
-            or any(
-                getattr(old[name], key, same) != same
-                for key, same in zip(_PACKING, (1, 0), strict=False)
-            )
-        ]
-        if retyped:
-            notes.append(f"{source}: the output has {listed(retyped)} unpacked, as floats.")
-            with library.Dataset(path, "w", format=old.data_model) as new:
-                _copy_group(old, new, retyped, source)
+        own = group_of(old, group)
+        packed = [name for name in names if _is_packed(own[name])]
+        rounded = [name for name in names if {*ROUNDING} & {*own[name].ncattrs()}]
+        converted = [name for name, change in units.items() if change.is_real]
+        if packed:
+            notes.append(f"{source}: the output has {listed(packed)} unpacked, as floats.")
+        if retyped := [*dict.fromkeys([*packed, *rounded, *converted])]:
+            types = {k: np.dtype("f8") if k in packed else own[k].dtype for k in retyped}
+            if (kind := _format_for(old, types)) != old.data_model:
+                notes.append(f"{source}: the output is too large for its format, and is {kind}.")
+            with library.Dataset(path, "w", format=kind) as new:
+                _copy_group(old, new, {(own.path, k): v for k, v in types.items()}, source)
     if not retyped:
         shutil.copyfile(source, path)
     with library.Dataset(path, "r+") as file:
         file.set_auto_maskandscale(False)
-        yield file, retyped
+        for name, change in units.items():
+            group_of(file, group)[name].setncattr("units", change.new)
+        if units:
+            file.history = with_history(vars(file), {k: each.new for k, each in units.items()})
+        yield group_of(file, group), retyped
+
+
+def _is_packed(variable: Any) -> bool:
+    scaled = any(getattr(variable, key, same) != same for key, same in UNPACKED.items())
+    return scaled or variable.dtype.kind != "f"
+
+
+def _format_for(old: Any, types: Mapping[str, np.dtype]) -> str:
+    if old.data_model not in _TOO_LARGE:
+        return old.data_model
+    sizes = [int(v.size) * types.get(k, v.dtype).itemsize for k, v in old.variables.items()]
+    size = sum(sizes) if old.data_model == "NETCDF3_CLASSIC" else max(sizes)
+    return old.data_model if size < _TOO_LARGE[old.data_model] else "NETCDF4_CLASSIC"
 
 
 def write_variables(
@@ -62,8 +89,8 @@ def write_variables(
             known = values[np.isfinite(values)].astype(block.dtype)
             ends[:] = known.min(initial=ends[0]), known.max(initial=ends[1])
     for name, (low, high) in zip(names, ranges, strict=True):
-        if low <= high:
-            _update_ranges(file[name], low, high)
+        for key, ends in updated_ranges(vars(file[name]), low, high).items():
+            file[name].setncattr(key, np.array(ends, file[name].dtype))
 
 
 def keep_missing(
@@ -79,39 +106,41 @@ def keep_missing(
             new[name][place] = np.where(exposed, np.nan, block)
 
 
-def _update_ranges(variable: Any, low: float, high: float) -> None:
-    """Readers mask what lies outside the valid range, so that is widened."""
-    for name in variable.ncattrs():
-        old = variable.getncattr(name)
-        if np.asarray(old).dtype.kind not in "fiu":
-            continue
-        first, last = np.min(old, initial=low), np.max(old, initial=high)
-        new = {"valid_min": first, "valid_max": last, "valid_range": [first, last]}
-        new["actual_range"] = [low, high]
-        if name in new and not np.array_equal(old, new[name]):
-            variable.setncattr(name, np.array(new[name], variable.dtype))
+def _compression(variable: Any) -> dict[str, Any]:
+    """The arguments that create a variable with the same filters."""
+    filters = variable.filters() or {}
+    found = {key: filters[key] for key in ("shuffle", "fletcher32") if key in filters}
+    if szip := filters.get("szip"):
+        blocks = {"szip_coding": szip["coding"], "szip_pixels_per_block": szip["pixels_per_block"]}
+        return found | blocks | {"compression": "szip"}
+    if blosc := filters.get("blosc"):
+        found |= {"compression": blosc["compressor"], "blosc_shuffle": blosc["shuffle"]}
+    found |= {"compression": name for name in ("zlib", "zstd", "bzip2") if filters.get(name)}
+    return found | ({"complevel": filters["complevel"]} if "compression" in found else {})
 
 
-def _copy_group(old: Any, new: Any, retyped: Sequence[str], source: Path) -> None:
+def _copy_group(old: Any, new: Any, types: Mapping[tuple[str, str], Any], source: Path) -> None:
+    """The variables in `types`, by group and name, get those types and no values."""
+    retyped = {name: dtype for (group, name), dtype in types.items() if group == old.path}
     new.setncatts(vars(old))
     for name, dim in old.dimensions.items():
         new.createDimension(name, None if dim.isunlimited() else len(dim))
     for name, variable in old.variables.items():
         if variable.dtype is not str and not isinstance(variable.datatype, np.dtype):
             raise FileError(
-                f"{source} has packed variables beside {name!r}, whose type is user-defined and "
+                f"{source} has variables to make anew beside {name!r}, whose type is user-defined and "
                 "cannot be copied. Unpack it first, or write a .csv or .parquet file."
             )
         attributes, dtype = vars(variable), variable.dtype
         if name in retyped:
-            kept = {k: v for k, v in attributes.items() if k not in (*_PACKING, *_PACKED)}
-            attributes, dtype = kept | {"_FillValue": np.nan}, np.dtype("f8")
-        filters, chunks = variable.filters() or {}, variable.chunking()
+            kept = {k: v for k, v in attributes.items() if k not in (*PACKING, *ROUNDING, *STORED)}
+            attributes, dtype = kept | {"_FillValue": np.nan}, retyped[name]
+        chunks = variable.chunking()
         copy = new.createVariable(
             *(name, dtype, variable.dimensions),
             fill_value=attributes.pop("_FillValue", None),
             chunksizes=chunks if isinstance(chunks, list) else None,
-            **{key: filters[key] for key in ("zlib", "shuffle", "fletcher32") if key in filters},
+            **_compression(variable),
         )
         copy.setncatts(attributes)
         for each in (variable, copy):
@@ -124,4 +153,4 @@ def _copy_group(old: Any, new: Any, retyped: Sequence[str], source: Path) -> Non
                 np.full(variable[place].shape, np.nan) if name in retyped else variable[place]
             )
     for name, group in old.groups.items():
-        _copy_group(group, new.createGroup(name), (), source)
+        _copy_group(group, new.createGroup(name), types, source)

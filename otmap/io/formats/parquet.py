@@ -3,7 +3,6 @@
 import inspect
 import json
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from otmap.io.columns.roles import LABEL, NOT_NUMBERS
+from otmap.io.columns.roles import INDEX, NOT_NUMBERS
 from otmap.io.tables.numbers import is_numeric_type, storage_type
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import CHUNK_CELLS, Batches, Chunk, Mapped, Table, listed, peek
+from otmap.metadata.arrow import columns_of, updated_schema
+from otmap.metadata.column import LABEL, TIME
 
 _CODECS = {name: name for name in ("GZIP", "BROTLI", "ZSTD", "LZ4")}
 # Hadoop's LZ4 has no name in pyarrow, and cannot be written.
@@ -23,7 +24,6 @@ _CODECS |= {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4", "UNKNOWN": "LZ4"}
 _PAGES = "1.0"
 _IN_UTC = "write_time_adjusted_to_utc"
 _WRITES_UTC = _IN_UTC in inspect.signature(pq.ParquetWriter).parameters
-_JVM_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema")
 
 
 class ParquetTable(Table):
@@ -55,11 +55,14 @@ class ParquetTable(Table):
         with self._open(self.time_unit) as file:
             self.schema = file.schema_arrow
         self.name_columns(self.schema.names, len(self.schema))
+        self.describe(columns_of(self.schema))
         index = (self.schema.pandas_metadata or {}).get("index_columns", [])
         for j, field in enumerate(self.schema):
             text = pa.types.is_string(field.type) or pa.types.is_large_string(field.type)
             if field.name in index:
-                self.roles[j] = "index"
+                self.roles[j] = INDEX
+            elif pa.types.is_timestamp(field.type):
+                self.roles[j] = TIME
             elif not (text or is_numeric_type(field.type)):
                 self.roles[j] = LABEL if pa.types.is_dictionary(field.type) else NOT_NUMBERS
 
@@ -93,22 +96,17 @@ class ParquetTable(Table):
 
     def rewrite(self, path: Path, columns: list[int], results: Iterator[Mapped]) -> None:
         sample, results = peek(results)
-        schema, types = self.schema, {}
+        types = {}
         for k, j in enumerate(columns):
-            field = schema.field(j)
-            single = field.type in (pa.float16(), pa.float32())
+            single = self.schema[j].type in (pa.float16(), pa.float32())
             types[j] = storage_type(np.dtype("f4" if single else "f8"), sample[:, [k]])
-            schema = schema.set(j, field.with_type(pa.from_numpy_dtype(types[j])))
-        changed = {
-            new.name: new.type.bit_width
-            for new, old in zip(schema, self.schema, strict=True)
-            if new.type != old.type
-        }
-        metadata = {
-            key: _retyped(key, value, changed) for key, value in (schema.metadata or {}).items()
-        }
-        schema = schema.with_metadata(metadata) if metadata else schema
-        keeps_schema = b"ARROW:schema" in self.metadata
+        schema = updated_schema(
+            self.schema,
+            {j: pa.from_numpy_dtype(dtype) for j, dtype in types.items()},
+            {j: change.new for j, change in self.new_units.items()},
+        )
+        metadata = schema.metadata
+        keeps_schema = b"ARROW:schema" in self.metadata or bool(self.new_units)
         with pq.ParquetWriter(
             path,
             schema,
@@ -146,28 +144,6 @@ class ParquetTable(Table):
                 f"{self.path}: pyarrow cannot write the type of {listed(lost)}. The output has "
                 "the stored values under a plainer type."
             )
-
-
-def _retyped(key: bytes, text: bytes, bits: dict[str, int]) -> bytes:
-    """pandas, Spark and Avro keep the types again, and fractions would not fit their integers."""
-    if not bits or key not in (b"pandas", *_JVM_SCHEMAS):
-        return text
-    with suppress(KeyError, TypeError, ValueError):  # they cannot use such metadata either
-        described = json.loads(text)
-        for column in described["columns" if key == b"pandas" else "fields"]:
-            width = bits.get(column["field_name" if key == b"pandas" else "name"])
-            if width and key == b"pandas":
-                column.update(
-                    pandas_type=f"float{width}", numpy_type=f"float{width}", metadata=None
-                )
-            elif width:
-                name = "float" if width == 32 else "double"
-                optional = isinstance(column["type"], list)
-                column["type"] = (
-                    [t if t == "null" else name for t in column["type"]] if optional else name
-                )
-        return json.dumps(described).encode()
-    return text
 
 
 def write(path: Path, names: list[str] | None, batches: Batches) -> None:

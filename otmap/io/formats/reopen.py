@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from otmap._runtime.host import quiet
 from otmap.errors import MissingExtraError
 from otmap.io.formats.detect import format_of, open_table
+from otmap.io.formats.zarr_store import open_store
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import extra, is_unsupported
 from otmap.io.text.encoding import TextFile
@@ -69,6 +70,16 @@ def _anndata(path: Path) -> None:
                 raise ValueError("a matrix does not have a row for each cell")
 
 
+def _zarr(path: Path) -> None:
+    store, io = open_store(path), extra("anndata.io", "anndata", path)
+    rows = len(io.read_elem(store["obs"]))
+    groups = [store[name] for name in ("layers", "obsm") if name in store]
+    matrices = [store["X"]] if "X" in store else []
+    for matrix in [*matrices, *(group[name] for group in groups for name in group)]:
+        if matrix.attrs.get("shape", getattr(matrix, "shape", [rows]))[0] != rows:
+            raise ValueError("a matrix does not have a row for each cell")
+
+
 def _is_supported(read: Callable[[], object]) -> bool:
     """An element that needs another library, or a later anndata, was only copied."""
     try:
@@ -98,6 +109,7 @@ _OPENERS: dict[str, Callable[[Path], object]] = {
     ".parquet": _parquet,
     ".xlsx": _workbook,
     ".h5ad": _anndata,
+    ".zarr": _zarr,
     ".fcs": _fcs,
     ".nc": lambda path: _exhaust(open_table(path).chunks()),
 }

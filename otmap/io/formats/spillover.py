@@ -43,6 +43,8 @@ def read_spillover(
 ) -> Spillover | None:
     """None if the file has no matrix, or one that changes nothing."""
     text = next((keywords[key] for key in _KEYWORDS if keywords.get(key, "").strip()), "0")
+    if keywords.get("comp", "").strip(" 0,"):
+        notes.append(f"{path}: $COMP records what the instrument compensated, and is not applied.")
     cure = "Correct it, or give --no-compensate."
     try:
         first, *items = (tidy(item) for item in text.strip().rstrip(",").split(","))

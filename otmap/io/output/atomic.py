@@ -10,6 +10,7 @@ from pathlib import Path
 
 from otmap.errors import FileError
 from otmap.io.output.kinds import Kind, check_kind, check_name
+from otmap.io.output.stores import is_store, put_in_place, remove
 
 PathLike = str | os.PathLike[str]
 
@@ -50,11 +51,15 @@ def check_output(
 
 @contextmanager
 def atomic_output(
-    path: PathLike, check: Callable[[Path], object] | None = None, source: PathLike | None = None
+    path: PathLike,
+    check: Callable[[Path], object] | None = None,
+    source: PathLike | None = None,
+    as_folder: bool = False,
 ) -> Iterator[Path]:
     """Yield a temporary file with the same suffix, which replaces `path` if the block succeeds.
 
     `check` opens the finished file. If it raises, nothing is replaced, and `source` is named.
+    `as_folder` yields an empty folder instead, for a Zarr store.
 
     Examples:
         >>> import otmap.io
@@ -67,20 +72,24 @@ def atomic_output(
         _check_place(path)
         final = Path(os.path.realpath(path))  # a link stays a link
         temporary = create_beside(final, "".join(path.suffixes[-2:]))
-        if final.exists():
+        if as_folder:
+            temporary.unlink()
+            temporary.mkdir()
+        elif final.is_file():
             shutil.copymode(final, temporary)
         yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+        if temporary.is_file():
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
         if check is not None:
             _check_opens(check, temporary, path, source)
-        temporary.replace(final)
+        put_in_place(temporary, final)
     except OSError as error:
         raise cannot_write(path, error) from error
     finally:
         if temporary is not None:
             with suppress(OSError):
-                temporary.unlink()
+                remove(temporary)
 
 
 def _check_opens(
@@ -98,9 +107,9 @@ def _check_opens(
 
 
 def _check_place(path: Path) -> None:
-    if path.is_dir():
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_store(path)):
         raise FileError(f"The output {path} is a folder. Give the name of a file.")
-    if path.exists() and not path.is_file():
+    if path.exists() and not (path.is_file() or path.is_dir()):
         raise FileError(f"The output {path} is a device or a pipe. Give the name of a file.")
     if path.exists() and not os.access(path, os.W_OK):
         raise FileError(f"The output {path} is read-only. Choose another name.")

@@ -25,10 +25,12 @@ _SIGNS: dict[Kind, _Signs] = {
 
 def check_kind(path: Path, kind: Kind) -> None:
     """Refuse to write a file of that kind over an existing file of another."""
-    if not (path.is_file() and path.stat().st_size):
+    if not (path.is_dir() or (path.is_file() and path.stat().st_size)):
         return
-    with path.open("rb") as file:
-        start = file.read(64)
+    start = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(64)
     by_content = (name for name, signs in _SIGNS.items() if re.match(signs.start, start))
     by_name = (name for name, signs in _SIGNS.items() if path.suffix.lower() in signs.suffixes)
     found = next(by_content, None) or next(by_name, "table")

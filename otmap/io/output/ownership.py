@@ -3,7 +3,6 @@
 The checksum of each output is kept in the cache. Without that record a file counts as the user's.
 """
 
-import filecmp
 import hashlib
 import itertools
 import json
@@ -16,6 +15,7 @@ from typing import Any
 
 from otmap._runtime.cache import cache_folder
 from otmap.errors import OtmapWarning
+from otmap.io.output.stores import is_store
 
 
 def remember(path: Path, in_place: Any = None) -> None:
@@ -35,7 +35,9 @@ def recalled(path: Path) -> dict[str, Any] | None:
 
 def keep_if_foreign(path: Path, replacement: Path) -> None:
     """Give the file at `path` a second name, unless replacing it would lose nothing."""
-    if not (path.is_file() and path.stat().st_size) or filecmp.cmp(path, replacement, False):
+    if not (is_store(path) or (path.is_file() and path.stat().st_size)):
+        return
+    if _checksum(path) == _checksum(replacement):
         return
     # A file that was corrected in place is the only copy of its data.
     if (record := recalled(path)) and not record.get("in_place"):
@@ -45,7 +47,7 @@ def keep_if_foreign(path: Path, replacement: Path) -> None:
     try:
         kept.hardlink_to(path.resolve())
     except OSError:
-        shutil.copy2(path, kept)
+        shutil.copytree(path, kept) if path.is_dir() else shutil.copy2(path, kept)
     warnings.warn(
         f"{path} was not an earlier output of otmap, so it is kept as {kept}.",
         OtmapWarning,
@@ -59,5 +61,8 @@ def _record_path(path: Path) -> Path:
 
 
 def _checksum(path: Path) -> str:
+    if path.is_dir():
+        parts = [(part.name, _checksum(part)) for part in sorted(path.iterdir())]
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -11,6 +11,7 @@ from typing import Any
 from otmap.errors import FileError
 from otmap.io.output.atomic import atomic_output, cannot_write, create_beside
 from otmap.io.output.ownership import keep_if_foreign, remember
+from otmap.io.output.stores import put_in_place, remove
 
 
 def commit(
@@ -32,8 +33,10 @@ def commit(
         for final, finished in staged.items():
             real = Path(os.path.realpath(final))  # a link stays a link
             renames.append((beside := create_beside(real), real, final in inputs))
+            if finished.is_dir():
+                beside.unlink()
             shutil.move(finished, beside)
-            if real.exists():
+            if real.is_file() and beside.is_file():
                 shutil.copymode(real, beside)
         for final, (beside, _, is_input) in zip(staged, renames, strict=True):
             if not is_input and final not in named:
@@ -43,7 +46,7 @@ def commit(
     except BaseException as error:
         for beside, _, _ in () if journal.exists() else renames:
             with suppress(OSError):
-                beside.unlink()
+                remove(beside)
         if isinstance(error, OSError):
             raise cannot_write(final, error) from error
         raise
@@ -56,7 +59,7 @@ def complete(journal: Path) -> Any:
     for beside, real, _ in listed["renames"]:
         try:
             if Path(beside).exists():
-                Path(beside).replace(real)
+                put_in_place(Path(beside), Path(real))
         except OSError as error:
             raise FileError(
                 f"Cannot replace {real}: {error.strerror}. The outputs before it are in place, and "

@@ -1,6 +1,5 @@
 """The two samples of a fit, from two files or from two groups of one file."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
@@ -11,12 +10,13 @@ import pandas as pd
 from otmap.errors import DataError, require
 from otmap.io.columns.categories import Groups, Labels, typed_condition
 from otmap.io.columns.choice import Match, locate, match_columns
-from otmap.io.columns.lookup import Names, resolve
+from otmap.io.columns.lookup import Names, resolve, split_lists
 from otmap.io.formats.detect import open_table
 from otmap.io.output.atomic import PathLike
 from otmap.io.reading.side import Side
 from otmap.io.tables.options import ReadOptions, Selection
 from otmap.io.tables.table import listed, no_value
+from otmap.metadata.units import MapUnits
 
 
 @dataclass
@@ -36,6 +36,7 @@ class FileSamples:
         source_labels: The source's labels, if a column was chosen for them.
         target_labels: The target's labels.
         instrument: The kind of cytometer that wrote the source, if one did.
+        units: The source's and the target's units of each column, if their files state any.
     """
 
     x: np.ndarray
@@ -50,6 +51,7 @@ class FileSamples:
     source_labels: np.ndarray | None = None
     target_labels: np.ndarray | None = None
     instrument: str = ""
+    units: MapUnits = field(default_factory=MapUnits)
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,13 @@ def read_pair(
             side.finish()
 
     notes = [*dict.fromkeys(note for names in tables for note in names.table.notes), *match.notes]
-    notes += _unit_notes(sides[0], sides[1], match.columns)
+    units = MapUnits(*(_units(side) for side in sides))
+    for j, change in units.changes([""] * len(sides[0].columns)).items():
+        if change.is_real:
+            column = sides[0].table.label(sides[0].columns[j])
+            notes.append(f"The map takes {column} in {change.old!r}, and gives {change.new!r}.")
+    if {"month", "season"} & {*condition_names} and tables[0].dates_for("dayofyear") is not None:
+        notes.append("The map will jump between months. --condition dayofyear makes it smooth.")
     if _is_shared_control(sides[0], sides[1], groups[0]):
         sides[0].conditions, sides[0].labels = [], []
     elif _is_shared_control(sides[1], sides[0], []):
@@ -167,6 +175,7 @@ def read_pair(
         x.populations,
         y.populations,
         tables[0].table.instrument,
+        units,
     )
 
 
@@ -189,7 +198,10 @@ def _find_conditions(
     tables: list[Names], selection: Selection
 ) -> tuple[list[str], list[list[int]]]:
     """The conditions' names, and their columns in each table. One side may have none."""
-    found = resolve(selection.condition, tables, "--condition")
+    items = split_lists(selection.condition, tables)
+    dated = {item: [names.dates_for(item) for names in tables] for item in items}
+    cycles = {item: columns for item, columns in dated.items() if set(columns) != {None}}
+    found = resolve([item for item in items if item not in cycles], tables, "--condition")
     owner = 0 if len(found[0]) > len(found[-1]) else -1
     names = [tables[owner].of(j) for j in found[owner]]
     for k, table in enumerate(tables):
@@ -203,7 +215,12 @@ def _find_conditions(
     for k, table in enumerate(tables):
         if len(found[k]) != len(names) and found[k]:
             raise table.unknown(listed(names), "for --condition")
-    return names, found
+    for cycle, columns in cycles.items():
+        for table, own, column in zip(tables, found, columns, strict=True):
+            if (column := table.one(cycle) if column is None else column) is None:
+                raise table.unknown(cycle, "or dates for --condition")
+            own.append(column)
+    return [*names, *cycles], found
 
 
 def _match_fitted(tables: list[Names], fitted: Fitted, reserved: list[set[int]]) -> Match:
@@ -263,16 +280,9 @@ def _condition_frames(
     return source, target
 
 
-def _unit_notes(source: Side, target: Side, columns: Sequence[Sequence[int]]) -> list[str]:
-    notes = []
-    for j, k in zip(columns[0], columns[-1], strict=True):
-        own, other = source.table.units.get(j), target.table.units.get(k)
-        if own and other and own != other:
-            notes.append(
-                f"{source.table.label(j)} is in {own!r} in the source and in {other!r} in the "
-                f"target. Mapped values are in {other!r}, whatever their file says."
-            )
-    return notes
+def _units(side: Side) -> tuple[str, ...]:
+    found = tuple(side.table.units.get(j, "") for j in side.columns)
+    return found if any(found) else ()
 
 
 #: Its released name.

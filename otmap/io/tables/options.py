@@ -20,12 +20,13 @@ class ReadOptions:
         header: Whether the first row holds names.
         skip_rows: Rows to skip at the top.
         sheet: The sheet of an Excel workbook.
-        key: The array to read from a file that holds several.
+        key: The array, data set, variable or group to read from a file that holds several.
         layer: The AnnData layer to read in place of X.
         obsm: The AnnData embedding to read in place of X.
         compensate: Undo an FCS file's spillover with its own matrix.
         markers: Pair the channels of FCS files by marker.
         key_added: In AnnData, write the result under this new key, beside the matrix that was read.
+        offsets: Where an FCS file gives two places for its events, believe "header" or "text".
 
     Examples:
         >>> import otmap.io
@@ -44,6 +45,7 @@ class ReadOptions:
     compensate: bool = True
     markers: bool = True
     key_added: str | None = None
+    offsets: str | None = None
 
     def __post_init__(self) -> None:
         require(self.decimal in (None, ".", ","), "--decimal must be '.' or ','.")
@@ -54,6 +56,7 @@ class ReadOptions:
             ),
             "--delimiter must be one ASCII character, 'tab' or 'space'.",
         )
+        require(self.offsets in (None, "header", "text"), "--offsets must be header or text.")
         require((self.skip_rows or 0) >= 0, "--skip-rows must be 0 or more.")
         require(not (self.layer and self.obsm), "Give --layer or --obsm, not both.")
 

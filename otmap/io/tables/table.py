@@ -4,7 +4,7 @@ import errno
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -25,9 +25,11 @@ from otmap.errors import (
     install_hint,
 )
 from otmap.io.tables.numbers import NumberStyle, as_text, is_quantity, marks_of, parse
+from otmap.metadata.column import MEASUREMENT as MEASUREMENT
+from otmap.metadata.column import Column
+from otmap.metadata.units import UnitChange
 
 CHUNK_CELLS = 1_000_000
-MEASUREMENT = "measurement"
 
 # Rows on their way to a new file: one array a column.
 Batches = Iterator[list[pa.Array]]
@@ -93,6 +95,8 @@ class Table(ABC):
         self.roles: dict[int, str] = {}
         # Each column's unit, where the file names it.
         self.units: dict[int, str] = {}
+        # The columns that `rewrite` must label with other units, if the format has such labels.
+        self.new_units: dict[int, UnitChange] = {}
         self.style = NumberStyle()
         self.notes: list[str] = []
 
@@ -115,6 +119,12 @@ class Table(ABC):
     def name_columns(self, names: Sequence[str] | None, width: int) -> None:
         self.named = names is not None
         self.names = [str(j + 1) for j in range(width)] if names is None else [*map(tidy, names)]
+
+    def describe(self, columns: Iterable[Column]) -> None:
+        """Take what the data states of its first columns, over what the format has guessed."""
+        for j, column in enumerate(columns):
+            self.roles |= {j: column.role} if column.role else {}
+            self.units |= {j: column.units} if column.units else {}
 
     def label(self, column: int) -> str:
         name = self.names[column]

@@ -30,7 +30,8 @@ class Quantile(Estimator):
     def recipe(self, task: Task) -> Recipe:
         knots = self.knots or int(np.clip(task.samples_per_pair**0.5, 12, 256))
         # Full shrinkage leaves a preconditioner that does not mix the columns.
-        return Recipe(arch=f"quantile[knots={knots},tables={task.pairs}]", steps=0, shrinkage=1.0)
+        arch = f"quantile[knots={knots},tables={task.pairs}{',blend=true' * task.periodic}]"
+        return Recipe(arch=arch, steps=0, shrinkage=1.0)
 
     def build(self, learner: Learner) -> None:
         learner.ensure_inverse()

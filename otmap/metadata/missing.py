@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,25 +17,6 @@ _UNWRITTEN = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-
-
-def check_whole(path: Path, stored: Any) -> None:
-    """In a classic file that was cut short, the library reads zeros in place of the rest."""
-    with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return
-
-    def padded(value: Any) -> int:
-        return -(-(len(value) if isinstance(value, str) else np.asarray(value).nbytes) // 4) * 4
-
-    def header(attributes: Mapping[str, Any]) -> int:
-        return sum(12 + padded(name) + padded(value) for name, value in attributes.items())
-
-    least = 32 + header(stored.attrs) + sum(8 + padded(dim) for dim in stored.dims)
-    for name, variable in stored.variables.items():
-        least += 28 + padded(name) + 4 * variable.ndim + header(variable.attrs) + variable.nbytes
-    if least > path.stat().st_size:
-        raise EOFError(f"its variables need {least:,} bytes")
 
 
 def marked_missing(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
@@ -60,6 +40,18 @@ def out_of_range(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarra
         if end:
             found |= beyond(*_in_one_unit(stored, end[0], attributes))
     return found
+
+
+def decoded_out_of_range(
+    values: np.ndarray, attributes: Mapping[str, Any], encoding: Mapping[str, Any]
+) -> np.ndarray:
+    """The same for values that xarray has unpacked, while it left the range in the packed units."""
+    if values.dtype.kind not in "fiu" or not any(name.startswith("valid_") for name in attributes):
+        return np.zeros(values.shape, bool)
+    stored = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
+    if (dtype := np.dtype(encoding.get("dtype", values.dtype))).kind != "f":
+        stored = np.rint(np.nan_to_num(stored)).astype(np.int64)
+    return out_of_range(stored.astype(dtype), {**encoding, **attributes})
 
 
 def _in_one_unit(stored: np.ndarray, end: Any, attributes: Mapping[str, Any]) -> tuple[Any, Any]:

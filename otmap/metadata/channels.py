@@ -1,7 +1,9 @@
-"""What cytometers call their channels: which keep the books, and which marker each one carries."""
+"""What instruments call their columns: which keep the books, and which marker each one carries."""
 
 import re
 from collections.abc import Sequence
+
+from otmap.metadata.column import COORDINATE, IDENTIFIER, LABEL, MEASUREMENT
 
 CLOCK, RECORD = "acquisition time", "instrument record"
 CLOCK_NAMES = re.compile(r"time(stamp)?([ _(\[-].*)?|hdr-t", re.IGNORECASE)
@@ -10,6 +12,15 @@ _RECORDS = re.compile(
     r"|bead[ _]?dist|(bc_)?separation_dist|mahalanobis_dist",
     re.IGNORECASE,
 )
+# CellProfiler names a column after its object, its module, and the feature.
+_CELL_PROFILER = {
+    LABEL: re.compile(r"(Image_)?Metadata_.+"),
+    COORDINATE: re.compile(
+        r"(\w+_)?(Location_(Center|MaxIntensity)|AreaShape_(Center|BoundingBoxM[ai]\w+))(\w*)_[XYZ](_\w+)?"
+    ),
+    IDENTIFIER: re.compile(r"(\w+_)?(Number_Object_Number|Parent_[A-Z]\w+|\w+ClosestObjectNumber\w*)"),
+}
+_PULSE_FEATURE = re.compile(r"(?i)(.*)[-_ ](A|AREA|H|HEIGHT|W|WIDTH)")
 _GAUSSIAN_PULSE = {"center", "offset", "width", "residual"}
 _METAL = re.compile(r"\(?([A-Z][a-z]?|BCKG)(\d{2,3})\)?D[id]")
 # An isotope before or after a marker, as in 142Nd_CD19 and CD19 (Nd142).
@@ -50,8 +61,16 @@ def bookkeeping(names: Sequence[str], with_time: bool = False) -> dict[int, str]
     """The columns of any table that an instrument's own names mark as no measurements."""
     roles = {j: RECORD for j, name in enumerate(names) if _RECORDS.fullmatch(name)}
     roles |= {j: CLOCK for j, name in enumerate(names) if with_time and name.lower() == "time"}
+    for role, pattern in _CELL_PROFILER.items():
+        roles |= {j: role for j, name in enumerate(names) if pattern.fullmatch(name)}
     pulse = [j for j, name in enumerate(names) if name.lower() in _GAUSSIAN_PULSE]
     return roles | dict.fromkeys(pulse if len(pulse) >= 3 else (), "pulse shape")
+
+
+def variable_roles(names: Sequence[str]) -> dict[int, str]:
+    """In AnnData every variable is a measurement, but for an instrument's own records."""
+    idle = bookkeeping(names, with_time=True)
+    return {j: idle.get(j, MEASUREMENT) for j in range(len(names))}
 
 
 def channel_roles(channels: Sequence[str], markers: Sequence[str]) -> dict[int, str]:
@@ -69,12 +88,18 @@ def channel_roles(channels: Sequence[str], markers: Sequence[str]) -> dict[int, 
     return roles
 
 
+def pulse_feature(channel: str) -> tuple[str, str]:
+    """The detector, and A, H or W for the area, height or width of its pulse, if the name says."""
+    found = _PULSE_FEATURE.fullmatch(channel)
+    return (found[1], found[2][0].upper()) if found else (channel, "")
+
+
 def idle_channels(channels: Sequence[str], markers: Sequence[str]) -> dict[int, str]:
     """Heights and widths beside their areas, and metals that a named panel does not use."""
     is_named = any(marker for name, marker in zip(channels, markers, strict=True) if is_metal(name))
-    roles = {}
+    roles, pulses = {}, [*map(pulse_feature, channels)]
     for j, (channel, marker) in enumerate(zip(channels, markers, strict=True)):
-        if re.search("-(H|W|Width)$", channel) and f"{channel.rpartition('-')[0]}-A" in channels:
+        if pulses[j][1] in ("H", "W") and (pulses[j][0], "A") in pulses:
             roles[j] = "pulse shape"
         elif is_named and is_metal(channel) and not marker:
             roles[j] = "no marker"

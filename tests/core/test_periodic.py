@@ -1,0 +1,68 @@
+"""Conditions that repeat: angles, hours and the day of the year."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import otmap
+from otmap.errors import SpecError
+
+pytestmark = pytest.mark.filterwarnings("ignore::otmap.OtmapWarning")
+QUICK = {"diagnose": False, "validate": False}
+
+
+@pytest.mark.parametrize("objective", ["gaussian", "quantile", "semidual"])
+def test_a_map_is_right_and_smooth_all_round_the_circle(objective, rng, tmp_path):
+    a, b = rng.uniform(-180, 180, 8000), rng.uniform(0, 360, 8000)
+    x, y = rng.normal(size=8000), 1.5 * rng.normal(size=8000) + 3 * np.sin(np.radians(b))
+    given = {"source_condition": a, "target_condition": b, "period": 360}
+    steps = {"steps": 40} if objective == "semidual" else {}
+    otmap.fit(x, y, objective, **given, **steps, **QUICK).save(tmp_path / "map.otmap")
+    angles = np.arange(-400, 400.0)
+    moved = otmap.load(tmp_path / "map.otmap")(np.ones((800, 1)), angles)[:, 0]
+    assert np.abs(moved - 1.5 - 3 * np.sin(np.radians(angles))).max() < 0.45
+    assert np.abs(np.diff(moved)).max() < 0.09
+    np.testing.assert_allclose(moved[360:], moved[:-360], atol=1e-6)
+
+
+def test_dates_give_the_day_of_the_year_in_any_table_and_calendar(command, rng):
+    dates = pd.date_range("1990-01-01", periods=3000)
+    season = 2 * np.cos(2 * np.pi * dates.dayofyear.values / 365)
+    x = pd.DataFrame({"tas": rng.normal(size=3000)}, dates.rename("time"))
+    y = x.assign(tas=rng.normal(size=3000) + season)
+    for name, frame in (("x", x), ("y", y)):
+        frame.to_csv(f"{name}.csv")
+        frame.to_xarray().to_netcdf(f"{name}.nc")
+    options = "--condition", "dayofyear", "--objective", "gaussian"
+    command("fit", "x.csv", "y.nc", "-o", "m.otmap", *options)
+    assert "periodic, with period 365" in command("info", "m.otmap").out
+    assert command("evaluate", "m.otmap", "x.nc", "y.csv").code == 0
+    command("apply", "m.otmap", "x.nc", "-o", "out.nc")
+    by_file = xr.load_dataset("out.nc").tas.values
+    assert np.abs(by_file - x.tas - season).mean() < 0.15
+    for hold in (lambda frame: frame, pd.DataFrame.to_xarray, lambda frame: frame.tas.to_xarray()):
+        moved = otmap.fit(hold(x), hold(y), "gaussian", condition="dayofyear")(hold(x))
+        np.testing.assert_allclose(getattr(moved, "tas", moved), by_file, atol=1e-5)
+    short = xr.date_range("2000-01-01", periods=720, calendar="360_day", use_cftime=True)
+    moved = otmap.load("m.otmap")(xr.Dataset({"tas": ("time", np.zeros(720))}, {"time": short}))
+    assert np.abs(moved.tas - 2 * np.cos(2 * np.pi * np.arange(720) / 360)).max() < 0.35
+    by_month = command("fit", "x.nc", "y.nc", "-o", "m.otmap", *options[2:], "--condition", "month")
+    assert "--condition dayofyear" in " ".join(by_month.err.split())
+
+
+def test_an_hour_that_is_a_number_repeats_only_if_it_is_said_to(command, rng):
+    pd.DataFrame({"u": rng.normal(size=300), "hour": [0, 24, 48] * 100}).to_csv("x.csv", index=False)
+    fit = "fit", "x.csv", "x.csv", "-o", "m.otmap", "--objective", "gaussian", "--condition", "hour"
+    for flags, period in (((), 0), (("--period", "72"), 72), (("--period", "hour=96"), 96)):
+        command(*fit, *flags)
+        assert otmap.load("m.otmap").conditions.columns[0].period == period
+
+
+@pytest.mark.parametrize(
+    ("period", "message"), [(-1, "positive number"), ({"angel": 360}, "no condition 'angel'")]
+)
+def test_a_bad_period_names_its_cause(period, message, rng):
+    frame = pd.DataFrame(rng.random((50, 2)), columns=["u", "angle"])
+    with pytest.raises(SpecError, match=message):
+        otmap.fit(frame, frame, condition="angle", period=period)
