@@ -187,7 +187,9 @@ def Sinkhorn(epsilon):
         return (dense.sum(0) - weights).abs().sum() + (dense.sum(1) - weights).abs().sum() <= 1e-3
 
     # Both methods make the same iterates, so one search serves them.
-    iterations = 1 + bisect_left(range(1, 256), True, key=lambda k: bool(reaches(pot("sinkhorn", k))))
+    iterations = 1 + bisect_left(
+        range(1, 256), True, key=lambda k: bool(reaches(pot("sinkhorn", k)))
+    )
     assert reaches(pot("sinkhorn", iterations))
     plain = np.median([timed(pot, "sinkhorn", iterations)[0] for _ in range(5)])
     logs, _ = timed(pot, "sinkhorn_log", iterations)

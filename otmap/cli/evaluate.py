@@ -52,7 +52,9 @@ def evaluate(
     )
     for line in pair.notes:
         note(line)
-    for inverse, (found, path) in enumerate(zip(pair.units, (source, target or source), strict=True)):
+    for inverse, (found, path) in enumerate(
+        zip(pair.units, (source, target or source), strict=True)
+    ):
         names = pair.columns or range(1, 1 + transport.dim)
         transport.provenance.units(bool(inverse)).check(found, names, str(path))
     diagnosis = otmap.evaluate(

@@ -41,6 +41,8 @@ def info(
     for name, (source, target) in transport.units.items():
         say(f"Units of {name}: {source or 'unknown'} to {target or 'unknown'}.")
     say(f"Transform: {header['transform']}. Scale: {header['scale']}.")
+    if transport.components:
+        say(f"Learnt in {transport.components} principal components.")
     print_bounds(transport)
     print_method(transport.info)
     say(f"Seed {transport.info['seed']}, format version {header['format_version']}.")

@@ -39,12 +39,12 @@ class ReadFlags:
     key: Annotated[
         str | None,
         _reading(
-            "--key", "The array of an .npz, data set of an FCS, or grid or group of a NetCDF file.", "NAME"
+            "--key",
+            "The array of an .npz, data set of an FCS, or grid or group of a NetCDF file.",
+            "NAME",
         ),
     ] = None
-    layer: Annotated[
-        str | None, _reading("--layer", "The layer of AnnData, or X.", "NAME")
-    ] = None
+    layer: Annotated[str | None, _reading("--layer", "The layer of AnnData, or X.", "NAME")] = None
     obsm: Annotated[
         str | None, _reading("--obsm", "The embedding of AnnData, such as X_pca.", "KEY")
     ] = None

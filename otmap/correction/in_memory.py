@@ -15,11 +15,11 @@ from otmap.correction.batches import BatchStore, Rows, rows_to_learn_on
 from otmap.correction.sheet import is_control, no_batch
 from otmap.errors import DataError, require
 from otmap.interfaces.foreign import as_pandas
-from otmap.metadata.channels import variable_roles
-from otmap.metadata.column import MEASUREMENT
+from otmap.interfaces.foreign.tables import Annotated
 from otmap.io.columns.lookup import Names, resolve
 from otmap.io.formats.frame import FrameTable
-from otmap.interfaces.foreign.tables import Annotated
+from otmap.metadata.channels import variable_roles
+from otmap.metadata.column import MEASUREMENT
 from otmap.samples.frames import choose_columns, columns_by_position, is_named, select_columns
 from otmap.samples.labels import batch_spellings, spellings
 from otmap.samples.points import as_tensor, check_finite
@@ -179,7 +179,11 @@ class AnnotatedMatrix:
 
     def __init__(self, annotated: Annotated) -> None:
         check_limit("Columns", len(annotated.names), 2 * MAX_COLUMNS, _TOO_WIDE)
-        self._matrix, self._names, self._basis = annotated.matrix(), annotated.names, annotated.basis
+        self._matrix, self._names, self._basis = (
+            annotated.matrix(),
+            annotated.names,
+            annotated.basis,
+        )
         self._frame = self._matrix if isinstance(self._matrix, pd.DataFrame) else None
 
     def measurements(self, columns: Any, ignore: Sequence[str]) -> Measurements:

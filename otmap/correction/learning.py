@@ -79,8 +79,8 @@ def learn(
     ):
         if settings.components == "auto":
             runner.note(
-                f"The {batches.dim:,} columns are corrected in {count} principal components, and the "
-                "rest passes through. Choose otherwise with --components (components=...)."
+                f"The {batches.dim:,} columns are corrected in {count} principal components, and "
+                "the rest passes through. Choose otherwise with --components (components=...)."
             )
         reduction = Reduction(batches, columns, settings, count)
         given = reduction.scores, reduction.names, reference, reduction.settings

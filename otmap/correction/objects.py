@@ -143,7 +143,7 @@ def correct(
     )
     check_settings(settings)
     reading = {name: key for name, key in (("layer", layer), ("obsm", basis)) if key is not None}
-    original = foreign(data, reading or (known and known.reading))
+    original = foreign(data, reading if reading or known is None else known.reading)
     annotated = original if isinstance(original, Annotated) else None
     if annotated is None:
         require(not reading and key_added is None, "layer, basis and key_added need AnnData.")

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from otmap.errors import DataError
-from otmap.metadata.channels import idle_channels
 from otmap.io.columns.choice import locate, match_columns, moved_markers
 from otmap.io.columns.lookup import Names, resolve, split_lists
 from otmap.io.tables.options import Selection
 from otmap.io.tables.table import MEASUREMENT, listed
+from otmap.metadata.channels import idle_channels
 
 
 @dataclass(frozen=True)

@@ -164,7 +164,8 @@ def _draw(
 def _pairs_for(
     transport: TransportMap, source: Sample, target: Sample, seed: int
 ) -> tuple[list[Pair], list[str]]:
-    sides, samples = [], []
+    sides: list[Any] = []
+    samples = []
     for sample in (source, target):
         if sparse.issparse(sample.points):
             with quiet(OtmapWarning):  # a diagnosis looks at only some rows in any case

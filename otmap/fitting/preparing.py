@@ -73,8 +73,8 @@ def prepare(inputs: Inputs, settings: Settings) -> Dataset:
     require(not (data.wide and settings.fresh), "A fit in components cannot draw fresh points.")
     if data.wide is not None and data.wide.is_automatic:
         warnings.warn(
-            f"There are too few rows to learn from {len(data.wide.components.centre):,} columns, so "
-            f"the map is learnt in {data.dim} principal components, and then adjusted column by "
+            f"There are too few rows to learn from {len(data.wide.components.centre):,} columns, "
+            f"so the map is learnt in {data.dim} principal components, and then adjusted column by "
             "column. Choose otherwise with --components (components=...).",
             OtmapWarning,
             stacklevel=4,

@@ -43,7 +43,8 @@ class _Moved(NamedTuple):
 @torch.no_grad()
 def widened(inner: Model, pairs: Sequence[Pair], data: Dataset, inverse: bool) -> ReducedModel:
     """`inner` was trained on `pairs`, which hold the scores of the data's rows."""
-    assert (wide := data.wide) is not None
+    wide = data.wide
+    assert wide is not None
     model, rng = ReducedModel.of(inner, wide.components), np.random.default_rng(0)
     if wide.bounds is None and not wide.is_automatic:
         return model
@@ -96,7 +97,7 @@ def _column_steps(
             knots[k, some.start + chosen] = ranked_knots(*both, chosen, size)
             moments[k, :, :, some] = [_moments(values) for values in both]
     if matches_moments and not ranked.all():
-        knots[:, ~ranked] = [straight_knots(*each[..., ~ranked], size) for each in moments]
+        knots[:, ~ranked] = [straight_knots(own, goal, size) for own, goal in moments[..., ~ranked]]
     if not len(columns := np.flatnonzero(ranked | matches_moments)):
         return None
     tensors = {"columns": torch.from_numpy(columns), "knots": torch.from_numpy(knots[:, columns])}
@@ -114,7 +115,8 @@ def examined_in_all_columns(
     in_components: Examination, inner: Model, fold: Fold, data: Dataset
 ) -> Examination:
     """The components may match where the rest does not, so a flag from either view stands."""
-    assert (wide := data.wide) is not None
+    wide = data.wide
+    assert wide is not None
     seen, rng, held_out = in_components.evidence, np.random.default_rng(0), fold.held_out
     model = widened(inner, fold.train, data, inverse=False)
     most = max(_LEAST_TESTED, _TESTED_VALUES // (model.network.dim * len(held_out)))

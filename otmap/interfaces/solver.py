@@ -33,8 +33,8 @@ class CouplingSolver(Configurable, ABC):
     Attributes:
         exact: Whether plans are optimal to a relative 1e-6 with the default options.
         on_device: Whether `solve` takes tensors on their device instead of float64 NumPy arrays.
-        takes_float32: Whether `solve` takes two float32 tensors on the host as float32 arrays, which
-            spares converting wide ones.
+        takes_float32: Whether `solve` takes two float32 tensors on the host as float32 arrays,
+            which spares converting wide ones.
         practical_size: The most points a side that training may ask it to couple, beyond a batch.
         uses_global_generator: As for `Objective`.
 

@@ -138,7 +138,9 @@ def map_file(
         left_out = listed([names.of(j) for j in sorted(set(kept) - set(used))])
         notes.append(f"{output} holds only the mapped columns, without {left_out}.")
         kept = sorted(used)
-    with atomic_output(output, reopen, table.path, writer is None and table.path.is_dir()) as temporary:
+    with atomic_output(
+        output, reopen, table.path, writer is None and table.path.is_dir()
+    ) as temporary:
         if writer is None:
             table.rewrite(temporary, used, results())
         else:

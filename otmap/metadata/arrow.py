@@ -67,4 +67,6 @@ def _updated(key: bytes, text: bytes, bits: dict[str, int], units: dict[str, str
 def _retype_for_jvm(column: dict[str, Any], width: int | None) -> None:
     if width:
         name, old = "float" if width == 32 else "double", column["type"]
-        column["type"] = [t if t == "null" else name for t in old] if isinstance(old, list) else name
+        column["type"] = (
+            [t if t == "null" else name for t in old] if isinstance(old, list) else name
+        )

@@ -18,7 +18,9 @@ _CELL_PROFILER = {
     COORDINATE: re.compile(
         r"(\w+_)?(Location_(Center|MaxIntensity)|AreaShape_(Center|BoundingBoxM[ai]\w+))(\w*)_[XYZ](_\w+)?"
     ),
-    IDENTIFIER: re.compile(r"(\w+_)?(Number_Object_Number|Parent_[A-Z]\w+|\w+ClosestObjectNumber\w*)"),
+    IDENTIFIER: re.compile(
+        r"(\w+_)?(Number_Object_Number|Parent_[A-Z]\w+|\w+ClosestObjectNumber\w*)"
+    ),
 }
 _PULSE_FEATURE = re.compile(r"(?i)(.*)[-_ ](A|AREA|H|HEIGHT|W|WIDTH)")
 _GAUSSIAN_PULSE = {"center", "offset", "width", "residual"}

@@ -11,7 +11,9 @@ ROLES = MEASUREMENT, COORDINATE, TIME, LABEL, IDENTIFIER
 
 # Section 4 of the CF conventions.
 _DEGREES = re.compile(r"degrees?_?(north|east|N|E)")
-_PLACES = re.compile(r"(grid_)?(latitude|longitude)|projection_[xy]_coordinate|altitude|depth|height")
+_PLACES = re.compile(
+    r"(grid_)?(latitude|longitude)|projection_[xy]_coordinate|altitude|depth|height"
+)
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,9 @@ DATE_PARTS = ("year", "month", "season")
 def grids_of(data: Any, key: str | None = None) -> dict[str, frozenset[str]]:
     """The dimensions of each variable of numbers that does not merely describe another."""
     references = (
-        (v.encoding | v.attrs).get(name, "") for v in data.variables.values() for name in _REFERENCES
+        (v.encoding | v.attrs).get(name, "")
+        for v in data.variables.values()
+        for name in _REFERENCES
     )
     helpers = {word for text in references for word in str(text).split()}
     helpers |= {name for name, v in data.items() if "cf_role" in v.attrs}  # a mesh's indices

@@ -58,6 +58,8 @@ def same_units(one: str, other: str) -> bool:
     try:
         with quiet():
             own, wanted = (_registry().parse_units(_for_pint(text)) for text in (one, other))
+            if own.dimensionality != wanted.dimensionality:
+                return False
             ends = [_registry().Quantity(value, own).m_as(wanted) for value in (0.0, 1.0)]
     except Exception:  # Pint's parser raises all kinds, for units that it does not know
         return one.casefold().split() == other.casefold().split()

@@ -112,7 +112,8 @@ def take_named(
         roles[role] = listed
     also = [name for listed in roles.values() for name in listed]
     samples = tuple(
-        replace(s, points=with_cycles(as_pandas(s.points, True, also), also)) for s in (source, target)
+        replace(s, points=with_cycles(as_pandas(s.points, True, also), also))
+        for s in (source, target)
     )
     for role, listed in roles.items():
         moved = _take(samples[0], role, listed), _take(samples[1], role, listed)
@@ -157,7 +158,9 @@ def prepare(
         conditions = _conditions(samples, scores, period)
         pairs, label_names = pair_up(samples, scores, conditions, seed, numbered=True)
         wide = replace(wide, is_automatic=components == "auto")
-        return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, wide=wide, units=units)
+        return Dataset(
+            pairs, coordinates, conditions, names, left_alone, label_names, wide=wide, units=units
+        )
 
     thinned = [
         thinned_sparse(sample, side, seed) for sample, side in zip(samples, (x, y), strict=True)
@@ -174,7 +177,9 @@ def prepare(
             raise IncompatibleError("A curved space has no bounds. Leave them out under this cost.")
         limits = None
     pairs, label_names = pair_up(samples, [*map(coordinates.encode, (x, y))], conditions, seed)
-    return Dataset(pairs, coordinates, conditions, names, left_alone, label_names, limits, units=units)
+    return Dataset(
+        pairs, coordinates, conditions, names, left_alone, label_names, limits, units=units
+    )
 
 
 def _conditions(samples: Sequence[Sample], points: Sequence[Tensor], period: Periods) -> Conditions:

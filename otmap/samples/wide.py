@@ -31,8 +31,9 @@ def checked_sparse(matrix: Any, label: str, columns: Sequence[object] | None = N
     if not (finite := np.isfinite(matrix.data)).all():
         entry = finite.argmin()
         row, column = int((matrix.indptr <= entry).sum()), int(matrix.indices[entry])
+        value = "NaN" if np.isnan(matrix.data[entry]) else "infinity"
         raise DataError(
-            f"The {label} has {'NaN' if np.isnan(matrix.data[entry]) else 'infinity'} in row {row}, "
+            f"The {label} has {value} in row {row}, "
             f"column {repr(columns[column]) if columns else column + 1}. Remove or fill such rows."
         )
     return matrix

@@ -84,7 +84,9 @@ def apply_to_table(
             chosen=columns,
             watch=mover.number,
             only=only,
-            units=transport.provenance.units(inverse) if isinstance(transport, TransportMap) else None,
+            units=transport.provenance.units(inverse)
+            if isinstance(transport, TransportMap)
+            else None,
             t=t,
         )
     applied = mover.applied

@@ -108,7 +108,7 @@ class TransportMap(nn.Module):
 
     @property
     def components(self) -> int | None:
-        """The number of principal components that the map was learnt in, or None for all columns."""
+        """How many principal components the map was learnt in, or None for all columns."""
         return None if self.model.learnt is self.model else self.model.learnt.network.dim
 
     @property
@@ -224,7 +224,8 @@ class TransportMap(nn.Module):
             )
             return table.like(moved.reindex(frame.index) if table.is_grid else moved, labels, frame)
         if sparse.issparse(points) and points.ndim == 2:
-            points, options = self._checked_sparse(points), {"draw": draw, "seed": route.generator}
+            points = self._checked_sparse(points)
+            options: dict[str, Any] = {"draw": draw, "seed": route.generator}
             move = partial(self.transport, inverse=inverse, t=t, warn_outside=False, **options)
             moved = by_pieces(move, points, as_pandas(condition))
             if warn_outside:
@@ -442,8 +443,8 @@ class TransportMap(nn.Module):
         values, _, encoded = self._read(points, condition, inverse)
         found = values.new_ones(len(values), 2)
         for rows in self._mover.chunks(values):
-            start, given = self._mover.encoded(values, encoded, rows)
-            if (shared := self.model.assessed(start, given, inverse)) is None:
+            start, conditions = self._mover.encoded(values, encoded, rows)
+            if (shared := self.model.assessed(start, conditions, inverse)) is None:
                 break
             found[rows] = moved_like(shared, found)
         return _spread(found, kept, torch.nan)

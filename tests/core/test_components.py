@@ -136,7 +136,7 @@ def test_bad_choices_name_their_cause(plane):
     with pytest.raises(SpecError, match="at most 4,096"):
         otmap.fit(*np.ones((2, 5, 5000)), components=None)
     with pytest.raises(IncompatibleError, match="default cost"):
-        otmap.fit(x, y, components=2, cost="lp[p=1.5]")
+        otmap.fit(x, y, components=2, cost="pnorm[p=1.5]")
     with pytest.raises(DataError, match="NaN in row 2, column 3"):
         otmap.fit(sparse.csr_array(([np.nan], ([1], [2])), (5, 40)), y)
 
@@ -145,7 +145,9 @@ def test_the_commands_take_components(command, plane):
     x, y, truth = plane
     np.save("x.npy", x), np.save("y.npy", y)
     options = "--components", 2, "--objective", "gaussian"
-    assert command("fit", "x.npy", "y.npy", "-o", "m.otmap", *options, "--picture", "p.png").code == 0
+    assert (
+        command("fit", "x.npy", "y.npy", "-o", "m.otmap", *options, "--picture", "p.png").code == 0
+    )
     assert "2 principal components" in command("info", "m.otmap").out
     command("apply", "m.otmap", "x.npy", "-o", "out.npy")
     assert np.linalg.norm(np.load("out.npy") - truth(x), axis=1).mean() < 0.5

@@ -52,7 +52,9 @@ def test_dates_give_the_day_of_the_year_in_any_table_and_calendar(command, rng):
 
 
 def test_an_hour_that_is_a_number_repeats_only_if_it_is_said_to(command, rng):
-    pd.DataFrame({"u": rng.normal(size=300), "hour": [0, 24, 48] * 100}).to_csv("x.csv", index=False)
+    pd.DataFrame({"u": rng.normal(size=300), "hour": [0, 24, 48] * 100}).to_csv(
+        "x.csv", index=False
+    )
     fit = "fit", "x.csv", "x.csv", "-o", "m.otmap", "--objective", "gaussian", "--condition", "hour"
     for flags, period in (((), 0), (("--period", "72"), 72), (("--period", "hour=96"), 96)):
         command(*fit, *flags)

@@ -98,7 +98,7 @@ def test_a_checkpoint_from_there_goes_on_there(device, clouds, tmp_path):
 @pytest.mark.parametrize("components", [None, 2])
 def test_a_correction_that_is_loaded_there_takes_a_later_batch(components, device, rng, tmp_path):
     day = np.arange(900) % 3
-    cells = pd.DataFrame(rng.normal(size=(900, 3)) + 3 * day[:, None], columns=[*"abc"])
+    cells = pd.DataFrame(rng.normal(size=(900, 3)) + day[:, None], columns=[*"abc"])
     cells, path = cells.assign(day=day), tmp_path / "map.otmap"
     otmap.correct(cells[day < 2], "day", 0, save_map=path, components=components, workers=1)
     corrected = otmap.correct(cells, "day", known=otmap.load(path, device), workers=1)

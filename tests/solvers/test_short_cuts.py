@@ -23,15 +23,12 @@ def test_a_single_use_gives_the_very_plan_of_the_kernels(n, m, weighted, rng):
     assert np.array_equal(once.to_dense(), usual.to_dense())
 
 
-def test_a_small_command_never_loads_the_compiler(rng, tmp_path):
-    for name, count in (("x", 50), ("y", 40)):
-        np.save(tmp_path / name, rng.normal(size=(count, 2)))
+def test_a_first_small_plan_never_loads_the_compiler():
     code = (
-        "import atexit, sys; atexit.register(lambda: print('numba' in sys.modules));"
-        "from otmap.cli import main; main(['couple', 'x.npy', 'y.npy', '-o', 'plan.csv'])"
+        "import sys, numpy as np, otmap; x = np.random.default_rng(0).normal(size=(90, 2));"
+        "print(otmap.couple(x[:50], x[50:]).converged, 'numba' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).endswith(b"False\n")
-    assert (tmp_path / "plan.csv").exists()
+    assert subprocess.check_output([sys.executable, "-c", code]).split() == [b"True", b"False"]
 
 
 @pytest.mark.parametrize("offset", [0, 30, 1e4])

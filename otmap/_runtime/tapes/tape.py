@@ -45,7 +45,7 @@ class Tape:
 
     @staticmethod
     def matrix(rows: int, columns: int) -> np.ndarray:
-        """Zeros of that many `rows` and `columns`, laid out so that rows do not evict each other."""
+        """Zeros of that shape, laid out so that rows do not evict each other from the cache."""
         stride = (
             columns if columns < _CACHE_LINE else (-(-columns // _CACHE_LINE) | 1) * _CACHE_LINE
         )

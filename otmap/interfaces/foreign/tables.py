@@ -25,7 +25,9 @@ class Narwhals(Foreign):
         table, narwhals = self._table, imported("narwhals")
         # Neither Arrow nor pandas has integers so long.
         long = [name for name, kind in table.schema.items() if str(kind).endswith("Int128")]
-        return table.with_columns(*(narwhals.col(k).cast(narwhals.String) for k in long)).to_pandas()
+        return table.with_columns(
+            *(narwhals.col(k).cast(narwhals.String) for k in long)
+        ).to_pandas()
 
     def with_columns(self, columns: Mapping[Any, np.ndarray], units: Mapping[Any, str]) -> Any:
         narwhals = imported("narwhals")

@@ -6,9 +6,9 @@ from difflib import get_close_matches
 from fnmatch import fnmatchcase
 
 from otmap.errors import DataError
-from otmap.metadata.channels import marker_key
 from otmap.io.tables.numbers import as_text
 from otmap.io.tables.table import Table, listed, quoted, tidy
+from otmap.metadata.channels import marker_key
 from otmap.metadata.dates import CYCLES, is_date
 
 

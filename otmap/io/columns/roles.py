@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from otmap.errors import DataError
-from otmap.metadata.channels import CLOCK, CLOCK_NAMES, bookkeeping
 from otmap.io.tables.numbers import as_text, is_numeric_type, is_quantity, parse
 from otmap.io.tables.table import Chunk, Table
+from otmap.metadata.channels import CLOCK, CLOCK_NAMES, bookkeeping
 from otmap.metadata.column import IDENTIFIER, LABEL, MEASUREMENT, ROLES, TIME
 
 TEXT, EMPTY, INDEX = "text", "empty", "index"

@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from otmap.errors import FileError
-from otmap.metadata.channels import CLOCK, channel_roles, is_metal, marker_key, marker_of, pulse_feature
-from otmap.metadata.column import IDENTIFIER, LABEL
 from otmap.io.columns.roles import role_by_name
 from otmap.io.formats.fcs_events import Events
 from otmap.io.formats.fcs_output import write_copy
@@ -16,6 +14,15 @@ from otmap.io.formats.fcs_segments import DataSet, read_data_sets
 from otmap.io.formats.spillover import read_spillover
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import MEASUREMENT, Chunk, Mapped, Table, tidy
+from otmap.metadata.channels import (
+    CLOCK,
+    channel_roles,
+    is_metal,
+    marker_key,
+    marker_of,
+    pulse_feature,
+)
+from otmap.metadata.column import IDENTIFIER, LABEL
 
 _SPECTRAL = re.compile("aurora|northern lights|id7000|spectral|discover", re.IGNORECASE)
 _CONTENTS = {"time": CLOCK, "classification": LABEL, "index": IDENTIFIER}

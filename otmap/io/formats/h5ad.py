@@ -15,7 +15,6 @@ import pyarrow as pa
 
 from otmap._runtime.host import quiet
 from otmap.errors import FileError, did_you_mean
-from otmap.metadata.channels import is_metal, variable_roles
 from otmap.io.tables.numbers import storage_type
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import (
@@ -28,6 +27,7 @@ from otmap.io.tables.table import (
     row_ranges,
     with_values,
 )
+from otmap.metadata.channels import is_metal, variable_roles
 
 
 class _GuardedFile(io.FileIO):
@@ -70,7 +70,9 @@ class AnnDataTable(Table):
         self.h5py = extra("h5py", "anndata", path)
         with self._opened(path) as file:
             if "obs" not in file or "var" not in file:
-                raise FileError(f"{path} is {self.container} but not AnnData. Save it with anndata.")
+                raise FileError(
+                    f"{path} is {self.container} but not AnnData. Save it with anndata."
+                )
             is_old = isinstance(file["obs"], self.h5py.Dataset)
         self.source = self._converted() if is_old else path
         with self._opened(self.source) as file, quiet():

@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from otmap._runtime.host import quiet
 from otmap.errors import FileError, did_you_mean
-from otmap.io.formats.netcdf_size import check_whole
 from otmap.io.formats.netcdf_output import group_of, keep_missing, writable_copy, write_variables
+from otmap.io.formats.netcdf_size import check_whole
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import (
     CHUNK_CELLS,

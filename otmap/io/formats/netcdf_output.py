@@ -115,7 +115,8 @@ def _compression(variable: Any) -> dict[str, Any]:
         return found | blocks | {"compression": "szip"}
     if blosc := filters.get("blosc"):
         found |= {"compression": blosc["compressor"], "blosc_shuffle": blosc["shuffle"]}
-    found |= {"compression": name for name in ("zlib", "zstd", "bzip2") if filters.get(name)}
+    for name in filter(filters.get, ("zlib", "zstd", "bzip2")):
+        found["compression"] = name
     return found | ({"complevel": filters["complevel"]} if "compression" in found else {})
 
 
@@ -128,8 +129,8 @@ def _copy_group(old: Any, new: Any, types: Mapping[tuple[str, str], Any], source
     for name, variable in old.variables.items():
         if variable.dtype is not str and not isinstance(variable.datatype, np.dtype):
             raise FileError(
-                f"{source} has variables to make anew beside {name!r}, whose type is user-defined and "
-                "cannot be copied. Unpack it first, or write a .csv or .parquet file."
+                f"{source} has variables to make anew beside {name!r}, whose type is user-defined "
+                "and cannot be copied. Unpack it first, or write a .csv or .parquet file."
             )
         attributes, dtype = vars(variable), variable.dtype
         if name in retyped:

@@ -1,5 +1,6 @@
 """The searches of `otmap.evaluation.conjugate`, on tapes."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,7 @@ def conjugates(
 ) -> np.ndarray:
     """As `otmap.evaluation.conjugate.conjugate_value`. Here points are rows."""
     (count, dim), found = y.shape, np.empty(len(y), np.float32)
-    figures = np.tile(np.float32([1, -np.inf, np.inf]), (count, 1))
+    figures = np.tile(np.array([1, -np.inf, np.inf], np.float32), (count, 1))
     state, rows = np.hstack([guess, y, 0 * y, 0 * y, condition, figures]).T, np.arange(count)
     while steps and len(rows):
         some, width = min(steps, _STEPS_PER_ROUND), _BLOCKS_PER_PLAY * BLOCK
@@ -100,16 +101,12 @@ def conjugates(
             part = state[:, start : start + width]
             blocks = 2 ** int(np.ceil(np.log2(-(-part.shape[1] // BLOCK))))
             shape = condition.shape[1], some, blocks
-            with borrowed(
-                (_Round, weights.kind, shape), lambda s=shape: _Round(weights, *s)
-            ) as own:
+            with borrowed((_Round, weights.kind, shape), partial(_Round, weights, *shape)) as own:
                 own.network.load(weights)
                 own.state[:, : part.shape[1]], own.state[:, part.shape[1] :] = part, 0
                 own.tape.play()
-                part[...], constant = (
-                    own.state[:, : part.shape[1]],
-                    own.network.constant.value.item(),
-                )
+                part[...] = own.state[:, : part.shape[1]]
+                constant = own.network.constant.value.item()
         found[rows], going = state[-2] + state[-1] / 2 - constant, state[-1] > _LEVEL * dim
         state, rows, steps = state[:, going], rows[going], steps - some
     return found

@@ -35,7 +35,8 @@ def semidual_gradients(
 ) -> tuple[float, np.ndarray]:
     """The loss, and its gradient in both networks' parameters. Here points are rows."""
     key = _Loss, network.kind, guesser.kind, condition.shape, search
-    with borrowed(key, lambda: _Loss(network, guesser, *condition.shape, search)) as loss:
+    points, condition_dim = condition.shape
+    with borrowed(key, lambda: _Loss(network, guesser, points, condition_dim, search)) as loss:
         loss.f.load(network)
         loss.g.load(guesser)
         loss.given[0][:, 2:], loss.given[1][:, 2:], loss.condition[...] = x.T, y.T, condition.T
@@ -65,8 +66,8 @@ class _Loss:
         anchor, anchored, chosen = self._anchors(x[:, :count], at_source[:, :count], y)
         tape.set(peak, lambda guess: guess, guess)
         self._climb(peak, y, search.steps)
-        if search.twice:
-            self._restart(*(each[:, : search.twice] for each in (peak, anchor, y)), search.steps)
+        if twice := search.twice:
+            self._restart(peak[:, :twice], anchor[:, :twice], y[:, :twice], search.steps)
         peaked.potential(peak, condition, reached, at_peak)
 
         # The loss, and its derivatives in f at the peaks and sources, in f's slope, and in `guess`.
@@ -107,7 +108,7 @@ class _Loss:
     def _anchors(
         self, x: np.ndarray, values: np.ndarray, y: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each y: the point of `x` at which x.y - f(x) is highest, that height, and a 1 there."""
+        """For each y: the point of `x` where x.y - f(x) is highest, that height, and a 1 there."""
         tape, (count, points) = self.tape, (x.shape[1], y.shape[1])
         scores, anchor = tape.matrix(count, points), tape.matrix(*y.shape)
         found = highest, best = tape.matrix(1, points), tape.matrix(1, points)
@@ -124,7 +125,8 @@ class _Loss:
         for start in range(0, x.shape[1], BLOCK):
             end = min(start + BLOCK, x.shape[1])
             ascent = ascents[end - start] = ascents.get(end - start) or Ascent(self.f, end - start)
-            ascent.climb(*(each[:, start:end] for each in (x, y, self.condition)), self.box, steps)
+            block = np.s_[:, start:end]
+            ascent.climb(x[block], y[block], self.condition[block], self.box, steps)
 
     def _restart(self, peak: np.ndarray, anchor: np.ndarray, y: np.ndarray, steps: int) -> None:
         """Search from each `anchor` too, and keep the higher `peak`."""

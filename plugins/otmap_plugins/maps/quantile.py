@@ -25,7 +25,13 @@ class QuantileMap(Map):
     conditions: Tensor
 
     def __init__(
-        self, dim: int, condition_dim: int = 0, *, knots: int = 64, tables: int = 1, blend: bool = False
+        self,
+        dim: int,
+        condition_dim: int = 0,
+        *,
+        knots: int = 64,
+        tables: int = 1,
+        blend: bool = False,
     ) -> None:
         super().__init__(dim, condition_dim)
         require(knots >= 8 and tables >= 1, "Give at least 8 knots and 1 table.")
@@ -48,7 +54,9 @@ class QuantileMap(Map):
         if not self.blend or condition is None:
             return by_condition(lines, self.conditions, condition, x)
         weights = self._weights(condition)
-        return torch.stack([weights[:, k, None] * lines(k, x) for k in range(len(self.lines))]).sum(0)
+        return torch.stack([weights[:, k, None] * lines(k, x) for k in range(len(self.lines))]).sum(
+            0
+        )
 
     def _weights(self, condition: Tensor) -> Tensor:
         """A Gaussian kernel about as wide as the trained conditions are apart."""
