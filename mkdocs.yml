@@ -6,7 +6,7 @@ nav:
   - index.md
   - concepts.md
   - tutorial.md
-  - Using maps: [maps.md, costs.md, flows.md, diagnosis.md, populations.md, correct.md, mixture.md, files.md, color.md, limits.md]
+  - Using maps: [maps.md, costs.md, flows.md, diagnosis.md, populations.md, correct.md, mixture.md, files.md, climate.md, color.md, limits.md]
   - Research: [methods.md, solvers.md, suites.md, study.md, plugins.md, paper.md, benchmarks.md]
   - Reference: [api.md, reference.md]
   - Development: [architecture.md, contributing.md]

@@ -97,6 +97,10 @@ def CsirSampling(d):
     return mapping, before / mapping, sampler, (sampler / 6000) / (mapping / 10**6)
 
 
+_COUPLE = """
+import numpy as np, otmap
+np.save(sys.argv[-1], otmap.couple(*map(np.load, sys.argv[2:4])).to_dense())
+"""
 FIRST_CALLS = {"fit, 3,000 x 5": (3000, 3000, 5), "couple, 500 x 400": (500, 400, 2)}
 
 
@@ -108,12 +112,13 @@ def FirstCall(row):
         np.save(x, rng.normal(size=(n, dim)))
         np.save(y, np.sinh(rng.normal(size=(m, dim))) @ rng.normal(size=(dim, dim)))
         figures, results = [], []
-        for k, code in enumerate([COMMAND] * 2 + [prelude + COMMAND] * 2):
+        command = COMMAND if name == "fit" else _COUPLE
+        for k, code in enumerate([command] * 2 + [prelude + command] * 2):
             caches = dict.fromkeys(["NUMBA_CACHE_DIR", "OTMAP_CACHE"], f"{folder}/cache{k // 2}")
-            out = Path(folder, f"{k}.otmap" if name == "fit" else f"{k}.csv")
+            out = Path(folder, f"{k}.otmap" if name == "fit" else f"{k}.npy")
             with patch.dict(os.environ, caches):
                 figures.append(measure(code, name, x, y, "-o", out)[0])
-            results.append(otmap.load(out)(np.load(x)) if name == "fit" else out.read_text())
+            results.append(otmap.load(out)(np.load(x)) if name == "fit" else np.load(out))
         assert np.array_equal(*results[:2])
     return *figures[:2], figures[0] / figures[1], *figures[2:]
 

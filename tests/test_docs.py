@@ -6,11 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import xarray as xr
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Its examples are the files of a package, which tests/plugins installs and runs.
-RUN_ELSEWHERE = {"plugins.md", "tutorial.md"}
+RUN_ELSEWHERE = {"plugins.md", "tutorial.md", "climate.md"}
 
 
 def blocks(page, language):
@@ -48,6 +49,18 @@ def test_the_tutorial_corrects_the_batch(command):
         old, new, goal = (f.groupby("cell_type")["CD3"].median() for f in (before, after, target))
         assert (new - goal).abs().max() < (old - goal).abs().max() / 3
     assert Path("check.png").stat().st_size > 10_000
+
+
+def test_the_climate_how_to_keeps_the_change(command):
+    page = ROOT / "docs" / "climate.md"
+    run_python(page)
+    for line in "".join(blocks(page, "sh")).splitlines():
+        assert command(*shlex.split(line)[1:]).code == 0
+    before, after = (xr.load_dataset(f"{name}.nc") for name in ("observed", "projection"))
+    assert (after.tasmax - before.tasmax).mean() == pytest.approx(4, abs=0.3)
+    assert after.tasmax.std() == pytest.approx(before.tasmax.std().item(), rel=0.05)
+    assert after.pr.mean() / before.pr.mean() == pytest.approx(1.2, abs=0.1)
+    assert (after.pr == 0).mean() == pytest.approx((before.pr == 0).mean().item(), abs=0.02)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from otmap.color.inputs import as_picture
+from otmap.color.thickening import thickened
 from otmap.errors import DataError
 from otmap.fitting.fit import fit
 from otmap.samples.resampling import weighted_order
@@ -85,6 +86,7 @@ def fit_palette(
                 options.setdefault("learning_rate", _BRIEF_RATE)
     x, y = (_even_sample(picture, count, rng) for picture in (source, style))
     grey = [bool((colors == colors[:, :1]).all()) for colors in (x, y)]
+    x, y = thickened(x, y, rng), thickened(y, x, rng)
     x, y = (colors + rng.normal(0, _BLUR, colors.shape) for colors in (x, y))
     options = {"diagnose": False, "validate": False, "bounds": None} | options
     transport = fit(x, y, objective, columns=CHANNELS, **options)

@@ -77,6 +77,7 @@ def correct_files(
     with destination.opened(resume), runner.progress.shown():
         runner.progress.update("reading", 0.0)
         panel = _panel(files, known, note)
+        units = panel.common_units(files.tables(), known.provenance.column_units if known else ())
         if known is None:
             transform = by_column_name(settings.transform, panel.columns, panel.markers)
             settings = replace(settings, transform=transform)
@@ -89,7 +90,7 @@ def correct_files(
                 )
             else:
                 result = extend(known, batches, corrector, runner)
-        _remember(result, files, panel)
+        _remember(result, files, panel, units)
         record = {
             "reference": result.reference,
             "columns": result.columns,
@@ -141,13 +142,14 @@ def _panel(files: InputFiles, known: BatchMap | None, note: Callable[[str], None
     )
 
 
-def _remember(result: BatchMap, files: InputFiles, panel: Panel) -> None:
+def _remember(result: BatchMap, files: InputFiles, panel: Panel, units: list[str]) -> None:
     """What `apply` needs to read further files as these were read."""
     reading = files.options.stored() | {"markers": panel.markers, "layout": panel.layout}
     reading["compensate"], made = files.options.compensate, result.provenance
     remember(
         result,
         reading=made.reading or reading,
+        column_units=units,
         batch_columns=made.batch_columns or list(files.batch),
         files=made.files | {e.path.name: e.batch for e in files.entries if e.batch},
     )

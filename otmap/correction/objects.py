@@ -32,6 +32,7 @@ from otmap.interfaces.foreign import foreign
 from otmap.interfaces.foreign.tables import Annotated
 from otmap.registry import create, describe
 from otmap.samples.components import ComponentChoice, checked_choice
+from otmap.samples.frames import units_of
 from otmap.transport.batch_map import BatchMap
 from otmap.transport.results import frame_with
 from otmap.transport.storage import load
@@ -164,6 +165,9 @@ def correct(
         values = matrix.measurements(columns if known is None else known.columns, ignore)
     else:
         values, places = table_measurements(data, roles, known, columns, ignore)
+    units = [] if annotated else units_of(data, places)
+    if known is not None and units:
+        known.provenance.units().check(units, places, "the data")
 
     batches, members = values.batches(roles, seed)
     runner = Runner(None, workers, scheduler, ProgressBar(progress), _warn)
@@ -173,6 +177,7 @@ def correct(
             given = batches, values.names, reference, settings, method, runner
             result = learn(*given, is_too_large=values.stays_sparse)
             remember(result, batch_columns=roles.keys, reading=reading)
+            remember(result, column_units=units if any(units) else ())
         else:
             result = extend(known, batches, method, runner)
         if report is not None:

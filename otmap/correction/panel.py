@@ -1,6 +1,6 @@
 """The columns that all the files of an experiment have, and where they are in each."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from otmap.errors import DataError
@@ -9,6 +9,7 @@ from otmap.io.columns.lookup import Names, resolve, split_lists
 from otmap.io.tables.options import Selection
 from otmap.io.tables.table import MEASUREMENT, listed
 from otmap.metadata.channels import idle_channels
+from otmap.metadata.units import same_units
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,22 @@ class Panel:
 
     def places(self, names: Names, reserved: set[int]) -> list[int]:
         return locate(names, self.columns, self.dim, reserved, self.layout, self.markers)[0]
+
+    def common_units(
+        self, tables: Iterable[tuple[Names, set[int]]], earlier: Sequence[str] = ()
+    ) -> list[str]:
+        """Batches move toward each other, so a value in other units would get a wrong label."""
+        units = list(earlier) or [""] * self.dim
+        for names, reserved in tables:
+            for k, j in enumerate(self.places(names, reserved)):
+                own = names.table.units.get(j, "")
+                if own and units[k] and not same_units(own, units[k]):
+                    raise DataError(
+                        f"In {names.table.path}, {names.of(j)!r} is in {own!r}, but other batches "
+                        f"have it in {units[k]!r}. Convert it, or correct its label."
+                    )
+                units[k] = units[k] or own
+        return units if any(units) else []
 
 
 def common_panel(

@@ -84,9 +84,7 @@ def apply_to_table(
             chosen=columns,
             watch=mover.number,
             only=only,
-            units=transport.provenance.units(inverse)
-            if isinstance(transport, TransportMap)
-            else None,
+            units=transport.provenance.units(inverse),
             t=t,
         )
     applied = mover.applied

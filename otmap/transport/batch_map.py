@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from otmap.errors import DataError, did_you_mean, require
 from otmap.interfaces.foreign import as_pandas, foreign
-from otmap.samples.frames import columns_by_position, select_columns
+from otmap.samples.frames import columns_by_position, select_columns, units_of
 from otmap.samples.labels import batch_spellings, spellings
 from otmap.samples.wide import checked_sparse
 from otmap.transport.diagnosis import experiment_verdict
@@ -144,7 +144,9 @@ class BatchMap(nn.Module):
         if isinstance(points, pd.DataFrame):
             if batch is None and (keys := self.provenance.batch_columns):
                 batch = points[select_columns(points, keys, "input")]
-            points = points[self._labels(points)].to_numpy(na_value=np.nan)
+            labels = self._labels(points)
+            self.provenance.units().check(units_of(points, labels), labels, "the input")
+            points = points[labels].to_numpy(na_value=np.nan)
         values = np.asarray(points.detach().cpu() if isinstance(points, Tensor) else points)
         require(batch is not None, f"Say which batch this is: {', '.join(self.batches)}.")
         codes, names = np.zeros(len(values), int), [batch]

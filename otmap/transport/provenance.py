@@ -79,6 +79,11 @@ class BatchProvenance:
     covariates: Design = field(default_factory=Design)
     #: The columns that no map changes, by their places.
     left_alone: list[int] = field(default_factory=list)
+    #: Of each column, in every batch, if the data stated any.
+    column_units: Sequence[str] = ()
+
+    def units(self, inverse: bool = False) -> MapUnits:
+        return MapUnits(self.column_units, self.column_units)
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:

@@ -138,7 +138,7 @@ def test_transform_and_scale_are_undone_on_output(rng):
         ({"x": pd.DataFrame({"a": [1.5, "2,5", 3.5], "b": 1.0})}, DataError, "'2,5' in row 2"),
         ({"source_weights": -np.ones(600)}, DataError, "not negative"),
         ({"transform": "log1p"}, DataError, "arcsinh"),
-        ({"x": np.zeros((2, 5000))}, LimitError, "Dimensions"),
+        ({"x": np.zeros((2, 70_000))}, LimitError, "70,000"),
         ({"arch": "mlp[width=8192,depth=60]"}, LimitError, "Weights"),
         ({"device": "cuda:99"}, DeviceError, "--device cpu"),
         ({"objective": "w2l", "arch": "mlp"}, IncompatibleError, "convex"),

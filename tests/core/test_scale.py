@@ -40,7 +40,7 @@ def test_the_support_in_the_span_measures_as_the_whole_matrix_would(rng):
 def test_a_budget_that_cannot_hold_is_told_at_the_start(rng):
     with pytest.raises(otmap.OtmapWarning, match="will overrun"), warnings.catch_warnings():
         warnings.simplefilter("error", otmap.OtmapWarning)
-        otmap.fit(*rng.normal(size=(2, 400, 2000)), time=0.5)
+        otmap.fit(*rng.normal(size=(2, 400, 2000)), time=0.5, components=None)
 
 
 def test_fresh_points_keep_coming_and_are_learnt_from(rng, monkeypatch):

@@ -304,3 +304,16 @@ def test_a_sheet_may_spell_its_controls_otherwise_and_names_what_it_does_not_use
     )
     assert "anchor: not used" in done.err
     assert pd.read_csv("out/b1.csv").u.mean() == pytest.approx(0, abs=0.3)
+
+
+def test_batches_must_share_their_units_which_the_correction_remembers(command, rng):
+    for name, units in (("a", "K"), ("b", "kelvin"), ("c", "degC")):
+        stations(rng, units).to_netcdf(f"{name}.nc")
+    assert "have it in 'K'" in " ".join(command("correct", "a.nc", "c.nc", "-o", "no").err.split())
+    command("correct", "a.nc", "b.nc", "-o", "out", "--save-map", "m.otmap", "--workers", 1)
+    apply = "apply", "m.otmap", "--batch", "b", "-o", "new.nc"
+    assert [command(*apply, name).code for name in ("b.nc", "c.nc")] == [0, 2]
+    _, in_memory = otmap.correct(stations(rng), ["a", "b"] * 150, return_map=True, workers=1)
+    for maps in (otmap.load("m.otmap"), in_memory):
+        with pytest.raises(DataError, match="takes it in 'K'"):
+            maps(stations(rng, "degC"), "b")

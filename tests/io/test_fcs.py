@@ -2,6 +2,7 @@ import flowio
 import numpy as np
 import pytest
 
+import otmap
 from otmap.errors import FileError
 from tests.io.fcs_files import DATA_AT, fcs_bytes, packed
 
@@ -126,3 +127,34 @@ def test_an_instruments_own_file(data_folder, save, read, shift):
     path = save((data_folder / "fcs/RFP_Well_A3.fcs").read_bytes(), "a.fcs")
     np.testing.assert_array_equal(read(path).x, flowio.FlowData(path).as_array()[:, 1:])
     assert flowio.FlowData(shift(path, by=0)).events == flowio.FlowData(path).events
+
+
+def test_what_a_channel_records_decides_whether_it_is_a_measurement(save, read):
+    names = ["FSC-AREA", "FSC-HEIGHT", "CD3", "T", "Gate", "Well"]
+    keywords = {f"$P{k}N": name for k, name in enumerate(names, 1)}
+    keywords |= {"$P4TYPE": "Time", "$P5TYPE": "Classification", "$P6TYPE": "Index"}
+    values = np.random.default_rng(0).uniform(1, 900, (31, 6)).astype("<f4")
+    path = save(fcs_bytes(values.tobytes(), [32] * 6, 31, "F", keywords, "3.2"), "a.fcs")
+    assert read(path).columns == ["FSC-AREA", "CD3"]
+    assert list(otmap.describe_columns(path).role[3:]) == ["time", "label", "identifier"]
+
+
+def test_time_is_in_seconds_and_only_a_linear_channel_has_a_gain(save, read, shift):
+    keywords = {"$P1N": "Time", "$P1G": 7, "$TIMESTEP": 0.01, "$P2E": "4,1", "$P2G": 5}
+    keywords |= {"$P2R": 1024, "$P3G": 2, "$COMP": "2,1,0.1,0.2,1"}
+    values = np.column_stack([np.sort(VALUES[:, 0]), VALUES])
+    path = save(fcs_bytes(values.astype("<u2").tobytes(), [16] * 3, 31, "I", keywords), "a.fcs")
+    expected = np.column_stack([values[:, 0] / 100, 10 ** (values[:, 1] / 256), values[:, 2] / 2])
+    for file, moved in ((path, 0), (shift(path, ".fcs"), [0, 0.5, 0.5])):
+        found = read(file, columns=["Time", "FL2", "FL3"])
+        np.testing.assert_allclose(found.x, expected + moved, rtol=1e-6)
+    assert any("$COMP" in note for note in found.notes)
+
+
+def test_offsets_that_both_fit_can_be_chosen_between(save, read):
+    spans = {"$BEGINDATA": DATA_AT + 8, "$ENDDATA": END + 8}
+    path = save(floats(spans, tail=FLOATS[:8]), "a.fcs")
+    with pytest.raises(FileError, match="--offsets header"):
+        read(path)
+    np.testing.assert_array_equal(read(path, {"offsets": "header"}).x, VALUES)
+    np.testing.assert_array_equal(read(path, {"offsets": "text"}).x, np.roll(VALUES, -1, 0))

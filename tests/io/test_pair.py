@@ -183,6 +183,6 @@ def test_the_reservoir_is_uniform():
 
 
 def test_too_many_columns_are_refused(tmp_path, read):
-    np.save(tmp_path / "wide.npy", np.zeros((2, 5000), np.int8))
-    with pytest.raises(LimitError, match="5,000"):
+    np.save(tmp_path / "wide.npy", np.zeros((2, 70_000), np.int8))
+    with pytest.raises(LimitError, match="70,000"):
         read(tmp_path / "wide.npy")
