@@ -3,6 +3,7 @@
 import ast
 import sys
 from collections.abc import Callable, Collection
+from functools import cache
 from inspect import getsource
 from typing import Any
 
@@ -20,11 +21,12 @@ def lazy_exports(
     block = next(node for node in source.body if isinstance(node, ast.If))
     imports = (line for line in block.body if isinstance(line, ast.ImportFrom))
     homes = {alias.name: str(line.module) for line in imports for alias in line.names}
+    module = cache(imported)
 
     def get(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(imported(homes[name]), name)
+        return getattr(module(homes[name]), name)
 
     listed = sorted(homes.keys() - unlisted)
     return get, lambda: listed, listed

@@ -75,9 +75,9 @@ def checked_clouds(
     With `single`, two wide float32 tensors on the host become float32 arrays.
     """
     x, y = (side if is_tensor(side) else as_pandas(side) for side in (x, y))
-    safe = [not on_device and _is_finite_single(side) for side in (x, y)]
-    if single and all(safe) and x.numel() >= _WIDE * len(x):
-        x, y = (side.detach().contiguous().numpy() for side in (x, y))
+    if safe := not on_device and _is_finite_single(x) and _is_finite_single(y):
+        kind = np.float32 if single and x.numel() >= _WIDE * len(x) else np.float64
+        x, y = (np.ascontiguousarray(side.numpy(force=True), kind) for side in (x, y))
     else:
         x, y = _numbers(x, "x", on_device), _numbers(_in_column_order_of(x, y), "y", on_device)
     if on_device:
@@ -87,7 +87,7 @@ def checked_clouds(
             f"A point of x has shape {tuple(x.shape[1:])}, and one of y {tuple(y.shape[1:])}. "
             "For a batch of clouds, pass batched=True."
         )
-    x, y = _points(x, "x", safe[0]), _points(y, "y", safe[1])
+    x, y = _points(x, "x", safe), _points(y, "y", safe)
     if x.shape[1] != y.shape[1]:
         raise DataError(
             f"x has {x.shape[1]} columns and y has {y.shape[1]}. Give both the same columns."

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,12 @@ from otmap.interfaces.solver import CouplingSolver
 from otmap.registry import Spec, create
 
 _CALLS = itertools.count()
+
+
+@cache
+def _default_solver() -> CouplingSolver:
+    """Looking it up takes a tenth of a small plan's time."""
+    return create("solver", "auction")
 
 
 def couple(
@@ -50,7 +56,8 @@ def couple(
         given in [(True, True, False), (False, False, True)],
         "Give x and y, or else cost as a matrix.",
     )
-    method, inputs = create("solver", solver), (cost,) if is_matrix else (x, y)
+    method = _default_solver() if solver == "auction" else create("solver", solver)
+    inputs = (cost,) if is_matrix else (x, y)
     method = method if next(_CALLS) or batched else method.for_single_use()
     # A solver from an earlier release may override these methods without the newer arguments.
     options: dict[str, Any] = {} if mass == 1 else {"mass": mass}

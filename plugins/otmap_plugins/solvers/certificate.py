@@ -32,10 +32,8 @@ def certify(
     total, paid, best = masses.total, prices[plan.columns], values[plan.rows]
     shares = plan.mass / total
     # Not a matrix product, whose sums would depend on the number of threads.
-    cost, slack, size = (
-        float((shares * each).sum())
-        for each in (abs(costs), costs + paid - best, abs(best) + 2 * abs(paid))
-    )
+    parts = np.array([abs(costs), costs + paid - best, abs(best) + 2 * abs(paid)])
+    cost, slack, size = np.multiply(parts, shares, out=parts).sum(1).tolist()
     excess = max(slack, 0.0) + (terms + 4) * ROUNDING * (size + 2 * cost)
     if astray := masses.error + 2 * unplaced:
         excess += astray / total * float(abs(values).max() + abs(prices).max())

@@ -7,15 +7,16 @@ import numpy as np
 from otmap.toolkit import kernel
 from otmap_plugins.solvers.certificate import Solution, certify
 from otmap_plugins.solvers.masses import Entries, Masses
+from otmap_plugins.solvers.simplex.dense import solve_dense
 from otmap_plugins.solvers.vectors import half_length, least_of
 
-#: From this dimension, a matrix product is the faster way to the costs.
-_PRODUCT_DIMENSIONS = 24
+#: From this dimension and this many terms in all, a matrix product is the faster way to the costs.
+_PRODUCT_DIMENSIONS, _PRODUCT_TERMS = 24, 300_000
 
 
 def cost_matrix(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
     """The costs, and a bound on the terms that may have cancelled in them."""
-    if x.shape[1] < _PRODUCT_DIMENSIONS:
+    if x.shape[1] < _PRODUCT_DIMENSIONS or x.size * len(y) < _PRODUCT_TERMS:
         costs = np.zeros((len(x), len(y)))
         _add_squares(x, np.ascontiguousarray(y.T), costs)
         return costs, 0.0
@@ -50,7 +51,7 @@ def _from_products(x: np.ndarray, y: np.ndarray, costs: np.ndarray, lengths: np.
 
 
 def has_wide_range(costs: np.ndarray) -> bool:
-    some = np.sort(abs(costs.ravel()[:: 1 + costs.size // 29]))
+    some = sorted(map(abs, costs.ravel()[:: 1 + costs.size // 29].tolist()))
     return bool(costs.max() > 1e9 * some[len(some) // 2])
 
 
@@ -60,22 +61,11 @@ def solve_small(costs: np.ndarray, masses: Masses, terms: int) -> Solution:
     _first_prices(costs, prices)
     if masses.is_assignment:
         _assign(costs, prices, choices, *np.full((2, m), -1), *np.empty((2, m)))
-        plan = Entries(np.arange(n), choices, masses.a)
-        paid = costs[plan.rows, choices]
-        _best(costs, prices, values, np.empty_like(choices))
-        return certify(plan, paid, values, prices, masses, terms)
-    from otmap_plugins.solvers.simplex.basis import Basis
-    from otmap_plugins.solvers.simplex.pricing import Arcs, optimise
-
-    _best(costs, prices, values, choices)
-    basis = Basis(masses, choices, values - prices[choices], prices)
-    nodes = np.arange(n + m, dtype=np.uint32)
-    arcs = Arcs(nodes[:n].repeat(m), np.tile(nodes[n:], n), costs.ravel())
-    basis.press(np.full(m, 2 * (costs.max() - costs.min()) or 1.0))
-    optimise(basis.tree, arcs, 0.0)
-    prices = basis.prices - basis.prices[0]
-    _best(costs, prices, values, choices)
-    return certify(*basis.plan(), values, prices, masses, terms, basis.unplaced())
+        plan, unplaced = Entries(np.arange(n), choices, masses.a), 0
+    else:
+        plan, unplaced = solve_dense(costs, masses, prices)
+    _best(costs, prices, values)
+    return certify(plan, costs[plan.rows, plan.columns], values, prices, masses, terms, unplaced)
 
 
 @kernel
@@ -88,13 +78,12 @@ def _first_prices(costs: np.ndarray, prices: np.ndarray) -> None:
 
 
 @kernel
-def _best(costs: np.ndarray, prices: np.ndarray, values: np.ndarray, choices: np.ndarray) -> None:
+def _best(costs: np.ndarray, prices: np.ndarray, values: np.ndarray) -> None:
     for i in range(len(costs)):
-        least, at = np.inf, 0
+        least = np.inf
         for j in range(len(prices)):
-            if costs[i, j] + prices[j] < least:
-                least, at = costs[i, j] + prices[j], j
-        values[i], choices[i] = least, at
+            least = min(least, costs[i, j] + prices[j])
+        values[i] = least
 
 
 @kernel
