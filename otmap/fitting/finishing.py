@@ -109,7 +109,9 @@ def _steps(
         ends = encoded(data.bounds[side], data.coordinates)
         # Under another cost matching ranks is not optimal, and a map's own inverse must undo it.
         if data.coordinates.cost.quadratic and not (inverse and model.inverse_network is None):
-            steps.marginals = _marginals(images, goals, ends.numpy(), conditions)
+            steps.marginals = _marginals(
+                *_pooled(images, goals, conditions, data.conditions.periodic), ends.numpy()
+            )
     if balances:
         mixtures = [
             _mixture(*each, side, unbalanced) for each in zip(balances, data.pairs, strict=True)
@@ -120,11 +122,27 @@ def _steps(
     return steps
 
 
+def _pooled(
+    images: list[np.ndarray], goals: list[np.ndarray], conditions: Tensor, periodic: Sequence[int]
+) -> tuple[list[np.ndarray], list[np.ndarray], Tensor]:
+    """One set of lines serves a whole period, or the map would jump from each bin to the next."""
+    if not periodic:
+        return images, goals, conditions
+    kept, sets = conditions.index_fill(1, torch.tensor(periodic), 0).unique(
+        dim=0, return_inverse=True
+    )
+    members = [(sets == k).nonzero()[:, 0] for k in range(len(kept))]
+    images, goals = (
+        [np.vstack([side[k] for k in own]) for own in members] for side in (images, goals)
+    )
+    return images, goals, kept
+
+
 def _marginals(
     images: Sequence[np.ndarray],
     goals: Sequence[np.ndarray],
-    bounds: np.ndarray,
     conditions: Tensor,
+    bounds: np.ndarray,
 ) -> Marginals | None:
     goals = [goal.clip(*bounds) for goal in goals]
     if not len(columns := np.flatnonzero(needs_ranks(images, goals, bounds))):

@@ -74,7 +74,7 @@ def _rebuilt(checkpoint: Checkpoint, stage: str, method: Method, train: Sequence
         frame = Preconditioner(method.task.dim, len(stored["terms"]))
         frame.load_state_dict(stored)
     elif method.recipe.precondition:
-        frame = fit_preconditioner(train, method.recipe.shrinkage)
+        frame = fit_preconditioner(train, method.recipe.shrinkage, method.recipe.centre_on_spikes)
     model = Model(frame, learner.map, learner.inverse).requires_grad_(False).eval()
     return recentre(model, train) if method.recipe.precondition else model
 

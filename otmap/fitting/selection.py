@@ -67,7 +67,7 @@ def task_for(data: Dataset, settings: Settings) -> Task:
         pairs=len(data.pairs),
         condition_dim=data.conditions.width,
     )
-    return replace(task, periodic=data.conditions.is_periodic)
+    return replace(task, periodic=data.conditions.periodic)
 
 
 def train_candidates(

@@ -26,7 +26,7 @@ class Task:
         accelerated: Whether training is on a GPU, where larger batches cost no more. It does not
             enter a fit's fingerprint.
         cost: The cost that the map is to be optimal for.
-        periodic: Whether a condition is periodic, so that the map should change smoothly with it.
+        periodic: The columns of the encoded condition that repeat. A map should be smooth in them.
     """
 
     dim: int
@@ -40,7 +40,7 @@ class Task:
     paper: Mapping[str, Any] = field(default_factory=dict)
     accelerated: bool = field(default=False, repr=False)
     cost: Cost = field(default=DEFAULT_COST, repr=False)
-    periodic: bool = field(default=False, repr=False)
+    periodic: tuple[int, ...] = field(default=(), repr=False)
 
     @property
     def samples_per_pair(self) -> int:
@@ -112,6 +112,8 @@ class Recipe:
             rest of the parameters take one step, unless a group named "map" says otherwise.
         plan_size: If not 0, row i of a batch's source and of its target are a pair, drawn from the
             solver's plan between up to this many points a side. It needs `uses_solver`.
+        centre_on_spikes: The preconditioner centres a column on its spike, if it has one, and not
+            on its mean. Dry days are then one point under every condition.
 
     Examples:
         >>> import otmap
@@ -139,6 +141,7 @@ class Recipe:
     # A fit's fingerprint takes these separately, so that earlier checkpoints keep theirs.
     groups: Sequence[ParameterGroup] = field(default=(), repr=False)
     plan_size: int = field(default=0, repr=False)
+    centre_on_spikes: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         require(self.steps >= 0, f"steps must be 0 or more, not {self.steps}.")

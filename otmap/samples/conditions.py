@@ -140,8 +140,10 @@ class Conditions:
         return sum(column.width for column in self.columns)
 
     @property
-    def is_periodic(self) -> bool:
-        return any(column.period for column in self.columns)
+    def periodic(self) -> tuple[int, ...]:
+        """The encoded columns that repeat."""
+        periods = [column.period for column in self.columns for _ in range(column.width)]
+        return tuple(j for j, period in enumerate(periods) if period)
 
     def encode_blindly(self, given: torch.Tensor) -> torch.Tensor:
         """From a tensor of numbers whose values cannot be read."""

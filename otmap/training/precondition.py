@@ -9,6 +9,7 @@ from scipy import linalg
 
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.map import Identity
+from otmap.samples.bounds import spikes
 from otmap.samples.gaussian import fit_gaussian
 from otmap.transport.model import CHUNK_ROWS, Model
 from otmap.transport.preconditioner import CONDITION_REACH, Preconditioner, condition_features
@@ -18,13 +19,18 @@ _CONSTANT: _Term = (0, -2 * CONDITION_REACH, 0)
 _MAX_KNOTS = 8
 
 
-def fit_preconditioner(pairs: Sequence[Pair], shrinkage: float | None = None) -> Preconditioner:
+def fit_preconditioner(
+    pairs: Sequence[Pair], shrinkage: float | None = None, on_spikes: bool = False
+) -> Preconditioner:
     """With several conditions, their Gaussian maps are joined by a regression on the condition."""
     maps = [fit_gaussian(pair, shrinkage) for pair in pairs]
     gain = float(np.mean([gaussian.variance for gaussian in maps]))
     roots = np.stack([gaussian.root for gaussian in maps]) / np.sqrt(gain)
     source_means = np.stack([gaussian.source_mean for gaussian in maps])
     target_means = np.stack([gaussian.target_mean for gaussian in maps])
+    if on_spikes:
+        _centre_on_spikes(source_means, torch.cat([pair.x for pair in pairs]).numpy())
+        _centre_on_spikes(target_means, torch.cat([pair.y for pair in pairs]).numpy())
     terms, solve = [_CONSTANT], np.ones((1, 1))
     if len(pairs) > 1:
         conditions = torch.stack([pair.condition for pair in pairs if pair.condition is not None])
@@ -65,6 +71,12 @@ def recentre(model: Model, pairs: Sequence[Pair]) -> Model:
     frame = copy.deepcopy(model.preconditioner)
     frame.target_mean[0] += torch.stack(misses).mean(0)
     return Model(frame, model.network, model.inverse_network)
+
+
+def _centre_on_spikes(means: np.ndarray, points: np.ndarray) -> None:
+    for j, values in enumerate(points.T):
+        if found := spikes(values, (values.min(), values.max())):
+            means[:, j] = found[0]
 
 
 def _features(conditions: torch.Tensor, terms: list[_Term]) -> np.ndarray:

@@ -84,7 +84,9 @@ class Trainer:
         if start is not None:
             self.preconditioner = start.preconditioner
         elif recipe.precondition:
-            self.preconditioner = fit_preconditioner(pairs, recipe.shrinkage)
+            self.preconditioner = fit_preconditioner(
+                pairs, recipe.shrinkage, recipe.centre_on_spikes
+            )
         on_device = [self.preconditioner.encode_pair(pair, device) for pair in pairs]
         matcher = pairing_for(method)
         shared = matchings if isinstance(matcher, Matcher) else None

@@ -34,7 +34,7 @@ def test_dates_give_the_day_of_the_year_in_any_table_and_calendar(command, rng):
     for name, frame in (("x", x), ("y", y)):
         frame.to_csv(f"{name}.csv")
         frame.to_xarray().to_netcdf(f"{name}.nc")
-    options = "--condition", "dayofyear", "--objective", "gaussian"
+    options = "--condition", "dayofyear", "--objective", "gaussian", "--no-validate"
     command("fit", "x.csv", "y.nc", "-o", "m.otmap", *options)
     assert "periodic, with period 365" in command("info", "m.otmap").out
     assert command("evaluate", "m.otmap", "x.nc", "y.csv").code == 0
@@ -42,7 +42,7 @@ def test_dates_give_the_day_of_the_year_in_any_table_and_calendar(command, rng):
     by_file = xr.load_dataset("out.nc").tas.values
     assert np.abs(by_file - x.tas - season).mean() < 0.15
     for hold in (lambda frame: frame, pd.DataFrame.to_xarray, lambda frame: frame.tas.to_xarray()):
-        moved = otmap.fit(hold(x), hold(y), "gaussian", condition="dayofyear")(hold(x))
+        moved = otmap.fit(hold(x), hold(y), "gaussian", condition="dayofyear", **QUICK)(hold(x))
         np.testing.assert_allclose(getattr(moved, "tas", moved), by_file, atol=1e-5)
     short = xr.date_range("2000-01-01", periods=720, calendar="360_day", use_cftime=True)
     moved = otmap.load("m.otmap")(xr.Dataset({"tas": ("time", np.zeros(720))}, {"time": short}))

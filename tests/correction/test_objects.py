@@ -119,7 +119,7 @@ def test_anndata_gets_its_result_under_a_new_key(options, place, key, experiment
     [
         ({}, {"reference": "b2"}, "no batch 'b2'"),
         ({"batch": "A"}, {}, "only one batch"),
-        ({"batch": None}, {}, "missing in row 1"),
+        ({"batch": None}, {}, "row 1, the batch is missing"),
         ({"b": lambda frame: frame.b.where(frame.index != 7)}, {}, "NaN in row"),
         ({}, {"batch": "plate"}, "lacks the column plate"),
         ({}, {"objective": "gausian"}, "Did you mean 'gaussian'"),

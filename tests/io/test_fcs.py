@@ -4,6 +4,7 @@ import pytest
 
 import otmap
 from otmap.errors import FileError
+from otmap.metadata.channels import idle_channels
 from tests.io.fcs_files import DATA_AT, fcs_bytes, packed
 
 VALUES = np.random.default_rng(0).integers(100, 1000, size=(31, 2))
@@ -135,7 +136,8 @@ def test_what_a_channel_records_decides_whether_it_is_a_measurement(save, read):
     keywords |= {"$P4TYPE": "Time", "$P5TYPE": "Classification", "$P6TYPE": "Index"}
     values = np.random.default_rng(0).uniform(1, 900, (31, 6)).astype("<f4")
     path = save(fcs_bytes(values.tobytes(), [32] * 6, 31, "F", keywords, "3.2"), "a.fcs")
-    assert read(path).columns == ["FSC-AREA", "CD3"]
+    assert read(path).columns == ["FSC-AREA", "FSC-HEIGHT", "CD3"]
+    assert idle_channels(names, [""] * 6) == {1: "pulse shape"}
     assert list(otmap.describe_columns(path).role[3:]) == ["time", "label", "identifier"]
 
 

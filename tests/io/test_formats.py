@@ -69,7 +69,7 @@ def test_parquet_keeps_types_index_and_metadata(tmp_path, shift):
     frame.to_parquet(tmp_path / "a.parquet", compression="zstd")
     result = pd.read_parquet(shift(tmp_path / "a.parquet", drop_missing=True))
     step = np.r_[0, [0.5] * 29].astype("f4")
-    expected = frame.assign(x=frame.x + step, reads=frame.reads.astype(float) + step)
+    expected = frame.assign(x=frame.x + step, reads=frame.reads.astype("Float64") + step)
     pd.testing.assert_frame_equal(result, expected)
     assert result.attrs == {"units": "mm"}
 

@@ -41,7 +41,7 @@ def test_seasons_are_conditions_and_other_units_are_told(tmp_path, rng, command)
     done = command(
         "fit", *paths, "--condition", "season", "--objective", "gaussian", "-o", "m.otmap"
     )
-    assert "Mapped values are in 'mm/d'" in done.out + done.err
+    assert "in 'kg m-2 s-1', and gives 'mm/d'" in done.err
     assert otmap.load("m.otmap").conditions.columns[0].categories == ["DJF", "JJA", "MAM", "SON"]
 
 

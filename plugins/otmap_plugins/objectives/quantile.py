@@ -8,7 +8,7 @@ from torch import Tensor
 
 from otmap import Estimator, Learner, Pair, Recipe, Task
 from otmap.errors import require
-from otmap.toolkit import matching_knots, weighted_order
+from otmap.toolkit import is_spike, matching_knots, weighted_order
 from otmap_plugins.maps.quantile import QuantileMap
 
 _MOST_ROWS = 200_000
@@ -29,9 +29,10 @@ class Quantile(Estimator):
 
     def recipe(self, task: Task) -> Recipe:
         knots = self.knots or int(np.clip(task.samples_per_pair**0.5, 12, 256))
+        blend = bool(task.periodic)
         # Full shrinkage leaves a preconditioner that does not mix the columns.
-        arch = f"quantile[knots={knots},tables={task.pairs}{',blend=true' * task.periodic}]"
-        return Recipe(arch=arch, steps=0, shrinkage=1.0)
+        arch = f"quantile[knots={knots},tables={task.pairs}{',blend=true' * blend}]"
+        return Recipe(arch=arch, steps=0, shrinkage=1.0, centre_on_spikes=blend)
 
     def build(self, learner: Learner) -> None:
         learner.ensure_inverse()
@@ -46,6 +47,12 @@ class Quantile(Estimator):
                 network.lines[table] = torch.from_numpy(np.array(lines, np.float32))
                 if pair.condition is not None:
                     network.conditions[table] = pair.condition
+        if learner.task.periodic and len(pairs) > 1:
+            points = torch.cat([pair.x for pair in pairs]).cpu().numpy()
+            spiked = [is_spike(values.round(6), 0) for values in points.T]
+            for network in (learner.map, learner.inverse):
+                assert isinstance(network, QuantileMap)
+                network.choose_kernel(learner.task.periodic, spiked)
 
 
 def _columns(points: Tensor, weights: Tensor) -> np.ndarray:
