@@ -25,6 +25,7 @@ _ANCHORS_SUFFICE_UP_TO, _SEARCHED_TWICE = 32, 0.25
 #: From this many dimensions and points, the search's error is larger than the sample's.
 _LONG_SEARCH_DIMENSIONS, _LONG_SEARCH_SAMPLES = 16, 50_000
 _SHORTFALL_WEIGHT = 0.1
+_FULL_RATE_SECONDS = 100
 _MOST_SMOOTHING, _LAST_BLUR_SHARE = 0.85, 0.05
 #: So many points hardly overfit, and more blur would only hide their thin directions.
 _VAST_SAMPLES, _VAST_SMOOTHING = 500_000, 0.07
@@ -37,7 +38,7 @@ class SemiDual(Objective):
 
     A second network guesses the x at which x.y - f(x) peaks. `refine` ascent steps correct the
     guess, and the network learns from the correction. By default there are 5: 3 on a convex
-    potential, and 7 on a large sample in many dimensions.
+    potential, and 7 to 11 on a large sample in many dimensions.
     `convex` makes `icnn` the default map, which overfits less.
 
     Otherwise the samples are blurred, less and less as training goes on, so that coarse structure
@@ -66,8 +67,14 @@ class SemiDual(Objective):
         recipe = dual_recipe(task, self.convex, BRISK)
         if not _is_ample(task) or "fourier" in recipe.arch_options:
             return recipe
-        width = 96 if task.dim <= 32 else 192
-        return recipe.override(arch_options={**recipe.arch_options, "width": width})
+        if task.dim <= _ANCHORS_SUFFICE_UP_TO:
+            return recipe.override(arch_options={**recipe.arch_options, "width": 96})
+        # A large network that trains for long at the usual rate grows too rough for the search.
+        shortness = min(1, _FULL_RATE_SECONDS / (task.seconds or 1))
+        return recipe.override(
+            arch_options={**recipe.arch_options, "width": 160, "depth": 4},
+            learning_rate=recipe.learning_rate * shortness**0.3,
+        )
 
     def build(self, learner: Learner) -> None:
         # The guessing network maps target to source, so it serves as the inverse.
@@ -130,7 +137,8 @@ class SemiDual(Objective):
         convex, task = learner.map.convex, learner.task
         once = convex or task.dim <= _ANCHORS_SUFFICE_UP_TO or _is_ample(task)
         far = task.dim >= _LONG_SEARCH_DIMENSIONS and task.samples >= _LONG_SEARCH_SAMPLES
-        steps = self.refine or (3 if convex else 7 if far else 5)
+        longest = _is_ample(task) and task.dim > _ANCHORS_SUFFICE_UP_TO
+        steps = self.refine or (3 if convex else 11 if longest else 7 if far else 5)
         return steps, 0 if once else int(_SEARCHED_TWICE * rows)
 
     @torch.no_grad()
