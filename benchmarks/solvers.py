@@ -10,6 +10,7 @@ import numpy as np
 import otmap
 from benchmarks.clouds import CLOUDS, UNEVEN, clouds
 from benchmarks.files import measure
+from benchmarks.release import SECOND, release
 from benchmarks.table import table
 
 POINTS = 3000
@@ -76,10 +77,12 @@ _SIZES = ["50,000 x 35,000", "500,000 x 350,000", "100,000 x 100,000", "1,000,00
 @table(
     ["hipc: 31,342 x 21,900", "hipc: 31,342 x 31,342"]
     + [f"{name}: {size}" for name in ("Gaussian", "skewed") for size in _SIZES],
-    ["seconds", "gap", "peak of the process (MB)"],
+    ["seconds", "gap", "peak of the process (MB)", "share of 885fc02's time"],
 )
 def Large(row):
-    return in_a_process(_ONE_LARGE, *row.split(": "))
+    with release(SECOND) as prelude:
+        now, before = (in_a_process(code + _ONE_LARGE, *row.split(": ")) for code in ("", prelude))
+    return *now, now[0] / before[0]
 
 
 def in_a_process(code, *arguments):

@@ -54,7 +54,7 @@ class Level:
         """Also returns each sink's buyer. With no `tolerance`, the result only starts another."""
         basis, arcs, known, buyers, widths = self._opened(start)
         usual, slivers = middle(widths), self.masses.error if tolerance else 0
-        pressure, stages = _FIRST_PRESSURE * widths[buyers], 2 if self.unsure else _STAGES
+        pressure, stages = _FIRST_PRESSURE * widths[buyers], 2 if self.unsure else 3
         unplaced, cost = basis.unplaced(), middle(abs(start.costs))
         best, stalled, done = None, 0, 0
         while True:

@@ -10,7 +10,7 @@ from otmap_plugins.solvers.simplex.tree import BLOCKS, WASTE, Tree, pivot, refre
 #: Work between two returns to Python, where Ctrl-C is heard.
 _SPELL = 30_000_000
 #: Expensive pivots justify comparing more arcs for each: a minimum, and a number for each step
-#: of a cycle.
+#: of a pivot's work.
 _LEAST_WINDOW, _PACE = 32, 0.6
 #: A reduced cost within this share of its terms may be rounding.
 _NOISE = 2e-14

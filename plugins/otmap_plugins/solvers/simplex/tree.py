@@ -18,9 +18,10 @@ class Tree(NamedTuple):
     parent: np.ndarray
     #: Of the arc to the parent: its flow if it points there, or else the bitwise inverse of that.
     flow: np.ndarray
-    #: A node's potential less its parent's, and the nodes of its subtree.
+    #: A node's potential less its parent's.
     step: np.ndarray
-    size: np.ndarray
+    #: Higher for a parent than for its child. `refresh` makes it the size of the subtree.
+    rank: np.ndarray
     #: The tour's elements are the nodes, and after them the two directions of each arc.
     #: `down` is the one that enters a node's subtree, and `down ^ 1` leaves it.
     down: np.ndarray
@@ -76,8 +77,6 @@ def _link(t: Tree, first: np.uint32, second: np.uint32) -> None:
 def _first_tour(t: Tree) -> None:
     root = np.uint32(len(t.parent) - 1)
     _link(t, root, root)
-    for v in range(root):
-        t.size[t.parent[v]] += t.size[v]
     for v in range(root - 1, -1, -1):
         down, up = t.down[v], np.uint32(t.down[v] ^ 1)
         _link(t, up, t.following[t.parent[v]])
@@ -91,12 +90,16 @@ def refresh(t: Tree) -> None:
     """Cut the tour into even blocks, and add up the potentials anew, in `own`."""
     root = np.uint32(len(t.parent) - 1)
     for v in range(root):
-        t.block[v], t.block[t.down[v]], t.block[t.down[v] ^ 1] = root, v, root
-    t.block[root], t.own[root] = root, 0.0
+        t.block[t.down[v]], t.block[t.down[v] ^ 1], t.rank[v] = v, v, 1
+    t.rank[root], t.own[root] = 1, 0.0
     element, block, left = root, 0, t.counts[BLOCK_SIZE]
     for _ in range(3 * root + 1):
-        node = t.block[element]
-        t.own[node] = t.own[t.parent[node]] + t.step[node]
+        if element > root:
+            node = t.block[element]
+            if element == t.down[node]:
+                t.own[node] = t.own[t.parent[node]] + t.step[node]
+            else:
+                t.rank[t.parent[node]] += t.rank[node]
         t.block[element], t.last[block], t.offset[block] = block, element, 0.0
         element, left = t.following[element], left - 1
         if not left:
@@ -128,15 +131,20 @@ def _unlink(t: Tree, element: np.uint32) -> None:
 
 
 @kernel
-def _move_tour(t: Tree, cut: np.uint32, top: np.uint32, host: np.uint32, shift: float) -> None:
-    """Hang the subtree of `cut` by its node `top` from `host`, and shift its potentials."""
+def _move_tour(t: Tree, cut: np.uint32, top: np.uint32, host: np.uint32, shift: float) -> int:
+    """Hang the subtree of `cut` by its node `top` from `host`, and shift its potentials.
+
+    Returns a measure of the work.
+    """
     down, up, nodes = t.down[cut], np.uint32(t.down[cut] ^ 1), len(t.parent)
     first, end = t.following[down], t.preceding[up]
     _unlink(t, down)
     _unlink(t, up)
     before, after = t.preceding[first], t.following[end]
-    small = 2 * t.size[cut] < t.counts[BLOCK_SIZE]
-    element = first
+    element, work = first, 0
+    while element != after and work < t.counts[BLOCK_SIZE]:
+        element, work = t.following[element], work + 1
+    small, element = element == after, first
     if small:
         home = t.block[host]
         shift -= t.offset[home]
@@ -165,19 +173,21 @@ def _move_tour(t: Tree, cut: np.uint32, top: np.uint32, host: np.uint32, shift: 
     t.block[down], t.block[up] = t.block[top], t.block[end]
     if t.last[t.block[up]] == (host if small else end):
         t.last[t.block[up]] = up
+    return work
 
 
 @kernel
 def pivot(t: Tree, tail: np.uint32, head: np.uint32, cost: float, reduced: float) -> int:
-    """Bring in an arc of negative reduced cost. Returns the length of its cycle.
+    """Bring in an arc of negative reduced cost. Returns a measure of the work.
 
     Of the arcs that run dry, the last from the cycle's apex leaves, which rules out cycling.
     """
     u, v, tails, heads, tail_at, head_at = tail, head, 0, 0, 0, 0
     tail_room = head_room = np.uint64(2**63)
     # Read without their signs, flows that would grow are too large to be the least.
-    while u != v:
-        if t.size[u] < t.size[v]:
+    # Only the tail's side can be dry already. Then no flow changes, and the rest is not walked.
+    while u != v and tail_room:
+        if t.rank[u] < t.rank[v]:
             room = np.uint64(t.flow[u])
             tail_at, tail_room = tails if room < tail_room else tail_at, min(room, tail_room)
             t.paths[0, tails], u, tails = u, t.parent[u], tails + 1
@@ -191,21 +201,20 @@ def pivot(t: Tree, tail: np.uint32, head: np.uint32, cost: float, reduced: float
     else:
         side, at, top, host, flow, step = 1, head_at, head, tail, ~amount, -cost
     cut = t.paths[side, at]
-    _move_tour(t, cut, top, host, -reduced if side else reduced)
-    moved, down = np.int64(t.size[cut]), t.down[cut]
-    gained = moved if side else -moved
-    for k in range(tails):
+    work = _move_tour(t, cut, top, host, -reduced if side else reduced)
+    for k in range(tails if amount else 0):
         t.flow[t.paths[0, k]] -= amount
-        t.size[t.paths[0, k]] += gained
-    for k in range(heads):
+    for k in range(heads if amount else 0):
         t.flow[t.paths[1, k]] += amount
-        t.size[t.paths[1, k]] -= gained
-    size = np.uint32(moved)
+    down, rank = t.down[cut], t.rank[cut]
     for k in range(at + 1):  # the path from `top` to `cut` is turned over
         node = t.paths[side, k]
-        t.parent[node], host = host, node
+        t.parent[node], t.rank[node], host = host, rank + at - k, node
         t.flow[node], flow = flow, ~t.flow[node]
         t.step[node], step = step, -t.step[node]
         t.down[node], down = down, np.uint32(t.down[node] ^ 1)
-        t.size[node], size = size, np.uint32(-np.int64(t.size[node]))
-    return tails + heads
+    raised = at
+    while top != len(t.parent) - 1 and t.rank[t.parent[top]] <= t.rank[top]:
+        t.rank[t.parent[top]], top, raised = t.rank[top] + 1, t.parent[top], raised + 1
+    t.counts[WASTE] += raised // 8
+    return tails + heads + work
