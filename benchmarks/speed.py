@@ -67,7 +67,7 @@ import time, numpy as np, otmap, otmap.registry
 problem, rng = otmap.registry.create("problem", f"csir[d={sys.argv[1]}]"), np.random.default_rng(0)
 # A network costs the same to apply however long it trained.
 x, y = problem.sample_source(12_000, rng), problem.reference()
-transport = otmap.fit(x, y, "dpot", steps=3, diagnose=False, validate=False)
+transport = otmap.fit(x, y, "dpot", steps=3, diagnose=False)
 times = []
 for _ in range(5):
     start = time.perf_counter()

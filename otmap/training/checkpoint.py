@@ -178,9 +178,11 @@ class Checkpoint:
         }
         groups = {}
         for name, each in trainer.optimizers.items():
-            state = each.optimizer.state_dict()
-            groups[_of_group("groups", name)], moments = state["param_groups"], state["state"]
-            flat = {f"{i}.{key}": moments[i][key] for i in moments for key in moments[i]}
+            # As the optimiser's `state_dict`, which would import torch's compiler for two seconds.
+            places = {"params": list(range(len(each.weights)))}
+            groups[_of_group("groups", name)] = [each.optimizer.param_groups[0] | places]
+            moments = enumerate(each.optimizer.state.get(weight, {}) for weight in each.weights)
+            flat = {f"{i}.{key}": tensor for i, own in moments for key, tensor in own.items()}
             parts[_of_group("optimizer", name)] = flat
         if trainer.device.type == "cuda":
             parts["random"]["cuda"] = torch.cuda.get_rng_state(trainer.device)

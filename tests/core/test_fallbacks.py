@@ -30,6 +30,7 @@ print(json.dumps([*found, otmap.couple(x, z).cost, otmap.couple(cost=abs(x @ z.T
     ],
     ids=["disabled", "changed"],
 )
+@pytest.mark.slow
 def test_fits_and_plans_need_no_compiled_kernel(environment, first):
     command = [sys.executable, "-c", first + FIT]
     compiles, left, *costs = json.loads(

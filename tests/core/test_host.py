@@ -40,6 +40,7 @@ print([name for name in before if before[name] != after[name]])
 """
 
 
+@pytest.mark.slow
 def test_first_calls_from_several_threads_change_no_global_state():
     assert subprocess.check_output([sys.executable, "-c", FRESH_PROCESS], text=True).strip() == "[]"
 

@@ -163,6 +163,7 @@ def test_a_resumed_run_repeats_no_finished_batch(files, command, monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_processes_and_dask_give_the_serial_output(files, command):
     distributed = pytest.importorskip("distributed")
     arguments = "correct", *files, "--reference", "one", "--objective", "semidual", "--steps", 3

@@ -34,6 +34,7 @@ def test_each_objective_beats_the_gaussian_map_on_a_curved_problem(objective, ar
 
 
 @pytest.mark.parametrize("objective", ["semidual", "enot"])
+@pytest.mark.slow
 def test_dual_methods_stay_accurate_beyond_the_plane(objective):
     metrics = otmap.run(objective, "ridges[dim=12]", samples=10_000, steps=300).metrics
     assert metrics["l2_uvp"] < metrics["baselines"]["gaussian"]["l2_uvp"] / 2

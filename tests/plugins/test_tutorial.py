@@ -7,6 +7,8 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
 PAGE = (Path(__file__).parents[2] / "docs" / "plugins.md").read_text()
 # One process runs all the commands, since each start costs seconds.
 SHELL = """
@@ -29,6 +31,7 @@ def install(folder, name, entry_points):
     (metadata / "entry_points.txt").write_text("\n".join(["[otmap]", *lines]))
 
 
+@pytest.mark.slow
 def test_the_tutorial_ranks_its_plugin_beside_broken_ones(tmp_path):
     for name, text in re.findall(r"^`(\w+\.\w+)` [^\n]*\n\n```\w+\n(.*?)```", PAGE, re.S | re.M):
         (tmp_path / name).write_text(text)

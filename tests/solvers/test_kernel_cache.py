@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import otmap_plugins
 
 # One small kernel that takes a constant from another file: the auction's own compile for seconds.
@@ -22,6 +24,7 @@ print(lanes(), len(lanes.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_outside_the_package_until_any_of_its_files_changes(tmp_path):
     site = tmp_path / "site"
     auction = site / "otmap_plugins" / "solvers" / "auction"

@@ -18,6 +18,7 @@ def two_workers():
     )
 
 
+@pytest.mark.slow
 def test_dask_and_processes_give_the_serial_errors_and_a_lacking_worker_is_named(request, tiny):
     suite = tiny | {"objective": "dpot", "seed": [0, 1]}
     terms = {name: value for name, value in tiny.items() if name != "pictures"}
@@ -32,6 +33,7 @@ def test_dask_and_processes_give_the_serial_errors_and_a_lacking_worker_is_named
     assert frame.reason[2:].str.match(r"Worker tcp://127.* lacks the objective 'mean'").all()
 
 
+@pytest.mark.slow
 def test_killing_a_worker_loses_no_cell(tiny, tmp_path):
     suite = tiny | {"objective": "gaussian", "seed": range(6), "out": tmp_path / "o"}
     with two_workers() as cluster, distributed.Client(cluster) as client:

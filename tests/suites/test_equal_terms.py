@@ -24,6 +24,7 @@ def test_a_run_reports_the_steps_that_it_took(objective, samples, budget, monkey
     assert len(taken) == len(seen) == result.metrics["steps"] <= budget
 
 
+@pytest.mark.slow
 def test_a_suite_reports_the_work_and_the_map_of_the_same_run(compare, tmp_path):
     terms = {"problem": "ridges[dim=2]", "samples": 400, "steps": 21, **SMALL}
     study = compare(objective=OBJECTIVES, out=tmp_path, pictures=False, **terms)
