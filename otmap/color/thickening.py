@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 
 #: Spreads from 0 to 1: the most of a cell in which a curve is about straight, and that of noise.
-_CELL, _NOISE = 8 / 255, 2 / 255
+_CELL, _NOISE = 8 / 255, 1.2 / 255
 _LEAST_COLORS = 200
 #: How much a map may still stretch noise.
-_STRETCH = 2.5
+_STRETCH = 5
 
 
 def thickened(colors: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:

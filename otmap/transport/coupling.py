@@ -57,7 +57,7 @@ def couple(
         "Give x and y, or else cost as a matrix.",
     )
     method = _default_solver() if solver == "auction" else create("solver", solver)
-    inputs = (cost,) if is_matrix else (x, y)
+    inputs: tuple[Any, ...] = (cost,) if is_matrix else (x, y)
     method = method if next(_CALLS) or batched else method.for_single_use()
     # A solver from an earlier release may override these methods without the newer arguments.
     options: dict[str, Any] = {} if mass == 1 else {"mass": mass}

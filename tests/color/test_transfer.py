@@ -69,3 +69,13 @@ def test_a_saved_map_and_its_cube_repeat_the_command(command, pictures):
     assert Image.open("back.png").size == Image.open("b.jpg").size
     table = ImageFilter.Color3DLUT(33, np.loadtxt(Path("look.cube"), skiprows=4).ravel())
     assert np.abs(np.asarray(Image.open("a.png").filter(table)) - result.astype(int)).mean() < 1
+
+
+def test_the_grain_of_a_gradient_does_not_become_speckle(pictures, rng):
+    sky = np.linspace([40, 80, 160], [190, 215, 240], 200)[:, None] + rng.normal(
+        0, 0.7, (200, 150, 3)
+    )
+    picture = Picture(sky.round().astype(np.uint8))
+    mapped = recolor(picture, fit_palette(picture, pictures[0], steps=200)).color.astype(float)
+    assert mapped.std(1).mean() < 3.5
+    assert np.ptp(mapped.mean(1), axis=0).min() > 100

@@ -100,6 +100,7 @@ def test_bad_bounds_name_their_cause(bounds, message, days):
         otmap.fit(*days, "gaussian", bounds=bounds)
 
 
+@pytest.mark.slow
 def test_each_condition_has_its_own_spike_in_torch_and_onnx_too(rng, tmp_path):
     x = weather(rng, 1500, 0)
     y = pd.concat([weather(rng, 1500, dry).assign(dry=dry) for dry in (0.2, 0.7)])

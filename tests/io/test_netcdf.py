@@ -16,6 +16,7 @@ def weather(frame, path, units="mm/d"):
     return path
 
 
+@pytest.mark.slow
 def test_it_gives_the_same_map_and_output_as_text(data_folder, command):
     for name in ("model", "observed"):
         frame = pd.read_csv(data_folder / f"climate/vancouver-{name}.csv")

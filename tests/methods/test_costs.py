@@ -48,12 +48,14 @@ def test_the_map_file_keeps_the_cost(compass, tmp_path):
         loaded.potential(x)
 
 
+@pytest.mark.slow
 def test_longitudes_stay_in_their_own_range(rng):
     x, y = turn(rng.normal(170, 10, (300, 1))), turn(rng.normal(-170, 10, (300, 1)))
     moved = otmap.fit(x, y, cost="periodic[period=360]", **BRIEF)(x)
     assert moved.min() >= -180 and moved.max() < 180 and abs(turn(moved - x).mean() - 20) < 4
 
 
+@pytest.mark.slow
 def test_directions_stay_on_the_sphere_whatever_their_length(rng):
     x, y = rng.normal(size=(2, 600, 3)) + np.array([[[3, 0, 0]], [[0, 3, 0]]])
     transport = otmap.fit(x, y, cost="sphere", **BRIEF)
@@ -75,6 +77,7 @@ def test_elastic_leaves_the_other_columns_exactly_as_they_were(scale, rng):
 
 @pytest.mark.parametrize("objective", ["dpot", "semidual"])
 @pytest.mark.parametrize("problem", ["pnorm[p=3]", "periodic"])
+@pytest.mark.slow
 def test_objectives_come_near_the_true_map(objective, problem):
     found = otmap.run(objective, problem, samples=2000, steps=150, eval_points=2000).metrics
     assert found["l2_uvp"] < found["baselines"]["gaussian"]["l2_uvp"] / 3

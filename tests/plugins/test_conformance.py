@@ -12,6 +12,7 @@ BUILT_IN = next(plugin for plugin in catalog().plugins if plugin.name == "builti
 
 
 @pytest.mark.parametrize("component", BUILT_IN, ids=lambda c: f"{c.kind}-{c.name}")
+@pytest.mark.slow
 def test_every_built_in_conforms(component, request):
     if missing := component.missing():
         pytest.skip(missing)
