@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -62,14 +62,14 @@ def couple(
     # A solver from an earlier release may override these methods without the newer arguments.
     options: dict[str, Any] = {} if mass == 1 else {"mass": mass}
     options |= {} if is_matrix or cost is None else {"cost": create("cost", cost)}
-    solve = partial(method.from_costs if is_matrix else method, **options)
+    solve: Any = method.from_costs if is_matrix else method
     if batched:
         if len(sizes := {len(each) for each in (*inputs, a, b) if each is not None}) > 1:
             raise DataError(f"With batched=True all arguments need one length, not {sizes}.")
         weights = ([None] * len(inputs[0]) if side is None else side for side in (a, b))
-        plans = [solve(*each) for each in zip(*inputs, *weights, strict=True)]
+        plans = [solve(*each, **options) for each in zip(*inputs, *weights, strict=True)]
     else:
-        plans = [solve(*inputs, a, b)]
+        plans = [solve(*inputs, a, b, **options)]
     if batched is None and _looks_like_clouds(x):
         warnings.warn(
             f"x was read as {len(x)} points of shape {tuple(np.shape(x)[1:])}. If it is a batch of "
