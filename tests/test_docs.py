@@ -54,8 +54,8 @@ def test_the_tutorial_corrects_the_batch(command):
 def test_the_climate_how_to_keeps_the_change(command):
     page = ROOT / "docs" / "climate.md"
     run_python(page)
-    fit, apply = (shlex.split(line)[1:] for line in "".join(blocks(page, "sh")).splitlines())
-    assert command(*fit, "--no-validate").code == command(*apply).code == 0
+    for line in "".join(blocks(page, "sh")).splitlines():
+        assert command(*shlex.split(line)[1:]).code == 0
     before, after = (xr.load_dataset(f"{name}.nc") for name in ("observed", "projection"))
     assert (after.tasmax - before.tasmax).mean() == pytest.approx(4, abs=0.3)
     assert after.tasmax.std() == pytest.approx(before.tasmax.std().item(), rel=0.05)

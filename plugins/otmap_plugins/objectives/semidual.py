@@ -25,6 +25,7 @@ _ANCHORS_SUFFICE_UP_TO, _SEARCHED_TWICE = 32, 0.25
 #: From this many dimensions and points, the search's error is larger than the sample's.
 _LONG_SEARCH_DIMENSIONS, _LONG_SEARCH_SAMPLES = 16, 50_000
 _SHORTFALL_WEIGHT = 0.1
+#: Beyond this budget, the large network starts at a lower learning rate.
 _FULL_RATE_SECONDS = 100
 _MOST_SMOOTHING, _LAST_BLUR_SHARE = 0.85, 0.05
 #: So many points hardly overfit, and more blur would only hide their thin directions.

@@ -79,7 +79,7 @@ def _solve(
 
 @kernel
 def _plant(t: _Tree, costs: np.ndarray, a: np.ndarray, b: np.ndarray, prices: np.ndarray) -> float:
-    """Each source goes to its choice, and misfits pay dearly at the root. Returns their size."""
+    """Sources go to their choices, and misfits pay at the root. Returns the costs' size."""
     n, m = costs.shape
     low = high = costs[0, 0]
     for j in range(m):

@@ -16,8 +16,8 @@ from otmap_plugins.solvers.simplex.search import Search, Shortlists
 
 #: The root's first pressure on a sink, in widths of a shortlist, and its growth at each stage.
 _FIRST_PRESSURE, _GROWTH = 0.3, 2.5
-#: Stages between two searches, while mass goes through the root.
-_STAGES = 5
+#: Stages between two searches, while mass goes through the root, and before the first.
+_STAGES, _FIRST_STAGES = 5, 3
 _BUYERS, _NEW_PARTNERS = 4, 8
 #: A search also lists the arcs within this many widths of gaining: while pressing, and after.
 _REACH = 1.0, 0.2
@@ -54,7 +54,7 @@ class Level:
         """Also returns each sink's buyer. With no `tolerance`, the result only starts another."""
         basis, arcs, known, buyers, widths = self._opened(start)
         usual, slivers = middle(widths), self.masses.error if tolerance else 0
-        pressure, stages = _FIRST_PRESSURE * widths[buyers], 2 if self.unsure else 3
+        pressure, stages = _FIRST_PRESSURE * widths[buyers], 2 if self.unsure else _FIRST_STAGES
         unplaced, cost = basis.unplaced(), middle(abs(start.costs))
         best, stalled, done = None, 0, 0
         while True:

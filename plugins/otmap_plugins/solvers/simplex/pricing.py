@@ -61,9 +61,9 @@ def optimise(tree: Tree, arcs: Arcs, slack: float) -> None:
 @kernel
 def _improve(t: Tree, arcs: Arcs, slack: float, place: int, pace: float) -> int:
     """Bring in the best arc of each window. Returns the place reached, or -1 if no arc gains."""
-    count, idle, work, cycle = len(arcs.costs), 0, 0, 10.0
+    count, idle, work, usual = len(arcs.costs), 0, 0, 10.0
     while idle < count and work < _SPELL:
-        end, best, at = min(place + _LEAST_WINDOW + int(pace * cycle), count), -slack, -1
+        end, best, at = min(place + _LEAST_WINDOW + int(pace * usual), count), -slack, -1
         for k in range(np.uint64(place), np.uint64(end)):
             tail, head = arcs.tails[k], arcs.heads[k]
             reduced = (
@@ -76,8 +76,8 @@ def _improve(t: Tree, arcs: Arcs, slack: float, place: int, pace: float) -> int:
         idle, work, place = idle + end - place, work + end - place, end % count
         if at < 0 or best > -_NOISE * (abs(arcs.costs[at]) + abs(t.own[arcs.heads[at]])):
             continue
-        length = pivot(t, arcs.tails[at], arcs.heads[at], arcs.costs[at], best)
-        idle, work, cycle = 0, work + length, cycle + (length - cycle) / 64
+        effort = pivot(t, arcs.tails[at], arcs.heads[at], arcs.costs[at], best)
+        idle, work, usual = 0, work + effort, usual + (effort - usual) / 64
         if t.counts[WASTE] > 6 * len(t.parent) or t.counts[BLOCKS] + 4 >= len(t.last):
             refresh(t)
     return place if idle < count else -1

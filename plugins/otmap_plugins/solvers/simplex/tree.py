@@ -216,5 +216,5 @@ def pivot(t: Tree, tail: np.uint32, head: np.uint32, cost: float, reduced: float
     raised = at
     while top != len(t.parent) - 1 and t.rank[t.parent[top]] <= t.rank[top]:
         t.rank[t.parent[top]], top, raised = t.rank[top] + 1, t.parent[top], raised + 1
-    t.counts[WASTE] += raised // 8
+    t.counts[WASTE] += raised // 8  # so that `refresh` comes before ranks drift far
     return tails + heads + work
