@@ -15,12 +15,11 @@ MILLION = 1_000_000
 # A child's own high-water mark: getrusage would include what it inherited when forked.
 _REPORT_PEAK = """
 import atexit, resource, sys
-def report():
+def peak_bytes():
     if sys.platform == "linux":
-        print(next(int(s.split()[1]) * 1024 for s in open("/proc/self/status") if "VmHWM" in s))
-    else:
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-atexit.register(report)
+        return next(int(s.split()[1]) * 1024 for s in open("/proc/self/status") if "VmHWM" in s)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+atexit.register(lambda: print(peak_bytes()))
 """
 _OTMAP = "from otmap.cli import main; main(sys.argv[1:])"
 _READ_PAIR = "from otmap.io import read_pair; read_pair(sys.argv[1], sys.argv[2])"

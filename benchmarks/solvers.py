@@ -180,7 +180,6 @@ def Sinkhorn(epsilon):
     solver = f"sinkhorn[epsilon={epsilon},tolerance=1e-3]"
     otmap.couple(x[:100], y[:100], solver=solver)
     assert otmap.couple(x, y, solver=solver).converged
-    ours = np.median([timed(otmap.couple, x, y, None, None, solver)[0] for _ in range(5)])
 
     def pot(method, iterations):
         costs = ot.dist(x, y) / 2
@@ -194,6 +193,8 @@ def Sinkhorn(epsilon):
         range(1, 256), True, key=lambda k: bool(reaches(pot("sinkhorn", k)))
     )
     assert reaches(pot("sinkhorn", iterations))
-    plain = np.median([timed(pot, "sinkhorn", iterations)[0] for _ in range(5)])
+    # In turns, so that neither alone pays for the process's first touch of its memory.
+    calls = (otmap.couple, x, y, None, None, solver), (pot, "sinkhorn", iterations)
+    ours, plain = np.median([[timed(*call)[0] for call in calls] for _ in range(11)], 0)
     logs, _ = timed(pot, "sinkhorn_log", iterations)
     return ours, plain, plain / ours, logs, logs / ours

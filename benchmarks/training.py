@@ -113,8 +113,9 @@ cells, genes = map(int, sys.argv[1].replace(",", "").split(" x "))
 x, y, new, goal = (log_counts(n, genes, k % 2, k) for k, n in enumerate([cells] * 2 + [500] * 2))
 otmap.fit(x[:800, :30], y[:700, :30], steps=2)  # which loads the kernels
 seconds, transport = timed(otmap.fit, x, y, sys.argv[2])
-new, goal = new.toarray(), goal.toarray()
-open(sys.argv[3], "w").write(f"{seconds} {distance(transport(new), goal)}")
+mapped = transport(new.toarray())
+peak = peak_bytes() / 1e6  # before the distance, which needs more than the fit
+open(sys.argv[3], "w").write(f"{seconds} {distance(mapped, goal.toarray())} {peak}")
 """
 
 
@@ -123,7 +124,7 @@ open(sys.argv[3], "w").write(f"{seconds} {distance(transport(new), goal)}")
     ["seconds", "distance", "peak of the process (MB)", "885fc02, gaussian", "885fc02, quantile"],
 )
 def Sparse(row):
-    figures = in_a_process(_SPARSE_FIT, row, "auto")
+    figures = in_a_process(_SPARSE_FIT, row, "auto")[:3]
     if row == "20,000 x 20,000":  # beyond that release's limit
         return *figures, np.nan, np.nan
     with release(SECOND) as prelude:

@@ -9,7 +9,7 @@ from torch import Tensor
 from otmap.interfaces.map import is_transformed
 
 _LEAST_ATOM = 0.01
-#: Values this close, in standard deviations, differ by rounding alone.
+#: Values this close, as a share of the spread, differ by rounding alone.
 _TIE = 1e-5
 
 
@@ -38,7 +38,8 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int, steepest: float = np
     levels = np.concatenate([levels, *edges])
     order = np.lexsort((outputs, levels))
     levels, outputs = levels[order], np.maximum.accumulate(outputs[order])
-    inputs, spread = _ranked(x, levels), max(x.std(), y.std() / steepest) or y.std() or 1.0
+    inputs, own, wanted = _ranked(x, levels), _spread(x), _spread(y)
+    spread = max(own, wanted / steepest) or wanted or 1.0
 
     # Equal inputs must have one output, whichever way they were rounded.
     runs = np.cumsum(np.diff(inputs, prepend=-np.inf) > _TIE * spread)
@@ -47,11 +48,18 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int, steepest: float = np
         if (middle := (levels[tied[0]] + levels[tied[-1]]) / 2) > levels[tied[0]]:
             outputs[tied] = np.interp(middle, levels[tied], outputs[tied])
             inputs[tied[[0, -1]]] += np.array([-0.4, 0.4]) * _TIE * spread
-    knots, step = (
-        np.array([inputs, outputs]),
-        np.array([[spread], [y.std() if x.std() else spread]]),
-    )
+    knots, step = np.array([inputs, outputs]), np.array([[spread], [wanted if own else spread]])
     return np.hstack([knots[:, :1] - step, knots, knots[:, -1:] + step])
+
+
+def _spread(ordered: np.ndarray) -> float:
+    """The mean distance from the median, weighted by itself.
+
+    A spike at the median adds nothing to it. By the standard deviation, a column with few values
+    off its spike would seem narrow, and get a slope that grows with the number of rows.
+    """
+    distances = np.abs(ordered - ordered[len(ordered) // 2], dtype=float)
+    return float(np.square(distances).sum() / (distances.sum() or 1))
 
 
 def _levels(count: int) -> np.ndarray:

@@ -145,8 +145,9 @@ def test_a_bound_that_only_the_held_out_targets_keep_is_no_fault(rng):
 
 
 @pytest.mark.parametrize("objective", ["gaussian", "quantile"])
-def test_a_new_value_in_a_constant_column_becomes_one_like_the_targets(objective, rng):
+@pytest.mark.parametrize("seen", [[], [0.5], [0.3, 0.4, 0.5]])
+def test_a_new_value_in_a_silent_column_becomes_one_like_the_targets(objective, seen, rng):
     x, y = rng.exponential(size=(2, 500, 5)) * (rng.random((2, 500, 5)) > 0.4)
-    x[:, 2] = 0
+    x[:, 2] = np.pad(seen, (0, 500 - len(seen)))
     transport = otmap.fit(x, y, objective, diagnose=False, validate=False)
     assert 0 <= transport.transport([[1.0] * 5], warn_outside=False)[0, 2] < 2 * y.max()
