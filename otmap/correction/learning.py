@@ -187,6 +187,11 @@ def _check_options(corrector: Corrector, experiment: LoadedExperiment) -> None:
                 f"The corrector '{describe(corrector).name}' cannot keep covariates. Leave them "
                 "out, or use the default corrector."
             )
+        for covariate, alike in experiment.design.lookalikes():
+            experiment.runner.note(
+                f"The covariate '{covariate}' has {listed([*map(repr, alike)])}, which count as "
+                "different categories. Spell them alike if they are one."
+            )
         known = [experiment.given(name).covariates for name in experiment.batches]
         experiment.design.check_unconfounded(known)
 

@@ -8,9 +8,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import pyarrow as pa
+
 from otmap.errors import DataError, FileError
 from otmap.io.formats.detect import format_of, suffix_of
 from otmap.io.output.stores import is_store
+from otmap.io.tables.numbers import NumberStyle, count_marks, marks_of, parse
 from otmap.io.tables.table import extra, listed, quoted, reading, tidy
 from otmap.io.text.encoding import COMPRESSED, TextFile, to_utf8
 from otmap.samples.labels import spellings
@@ -75,6 +78,7 @@ def from_sheet(sheet: Path, encoding: str | None = None) -> list[Entry]:
     if len(marks) > 1 and marks.count("control") != 1:
         raise DataError(f"{sheet} has several columns of controls: {listed(marks)}. Keep one.")
     mark = marks[0] if len(marks) == 1 else "control"
+    style = _number_style([cell for _, cells in rows[start + 1 :] for cell in cells])
     for line, cells in rows[start + 1 :]:
         row, place = dict(zip(header, cells, strict=False)), f"{sheet}, line {line}"
         if not row.get("file") or not row.get("batch"):
@@ -85,7 +89,7 @@ def from_sheet(sheet: Path, encoding: str | None = None) -> list[Entry]:
         tried = [sheet.parent / path, sheet.parent / row["file"].replace("\\", "/"), path]
         path = next((each for each in tried if each.exists()), tried[0])
         control = is_control(row.get(mark, ""), place)
-        about = {name: _pointed(row.get(name, "")) for name in header}
+        about = {name: _plain(row.get(name, ""), style) for name in header}
         entries.append(Entry(path, batch_name(row["batch"]), control, about))
     if not entries:
         raise DataError(f"{sheet} lists no files.")
@@ -99,9 +103,18 @@ def unused_headings(entries: Sequence[Entry], covariates: Sequence[str]) -> list
     return [name for name in entries[0].about if name not in used and not _CONTROL.fullmatch(name)]
 
 
-def _pointed(cell: str) -> str:
-    """A number with a decimal comma gets a point."""
-    return cell.replace(",", ".") if re.fullmatch(r"[-+]?\d+,\d+", cell) else cell
+def _number_style(cells: Sequence[str]) -> NumberStyle:
+    proved = [mark for mark, count in count_marks(cells)[0].items() if count]
+    return NumberStyle(proved[0], certain=True) if len(proved) == 1 else NumberStyle()
+
+
+def _plain(cell: str, style: NumberStyle) -> str:
+    """A number with a point and no separators. One like 1,250 stays, if nothing tells the mark."""
+    if cell.isdigit() or not (marks := marks_of(cell)):
+        return cell
+    own = NumberStyle(marks, certain=True) if len(marks) == 1 else style
+    (value,), (is_word,) = parse(pa.array([cell]), own)
+    return cell if is_word else str(value)
 
 
 def _is_header(cells: Sequence[str]) -> bool:

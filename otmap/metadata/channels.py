@@ -12,11 +12,14 @@ _RECORDS = re.compile(
     r"|bead[ _]?dist|(bc_)?separation_dist|mahalanobis_dist",
     re.IGNORECASE,
 )
-# CellProfiler names a column after its object, its module, and the feature.
+# CellProfiler names a column after its object, its module, and the feature. Other programs
+# change the case and the separators.
 _CELL_PROFILER = {
-    LABEL: re.compile(r"(Image_)?Metadata_.+"),
+    LABEL: re.compile(r"(image[_. ])?metadata[_. ].+", re.IGNORECASE),
     COORDINATE: re.compile(
-        r"(\w+_)?(Location_(Center|MaxIntensity)|AreaShape_(Center|BoundingBoxM[ai]\w+))(\w*)_[XYZ](_\w+)?"
+        r"(.+_)?(Location_(Center|MaxIntensity)|AreaShape_(Center|BoundingBoxM[ai]\w+))\w*_[XYZ]"
+        r"(_.+)?".replace("_", "[_. ]"),
+        re.IGNORECASE,
     ),
     IDENTIFIER: re.compile(
         r"(\w+_)?(Number_Object_Number|Parent_[A-Z]\w+|\w+ClosestObjectNumber\w*)"

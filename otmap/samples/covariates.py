@@ -1,8 +1,10 @@
 """Covariates: what is known of the cells, as numbers, and how to compare like with like."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -31,15 +33,16 @@ class Design:
     @classmethod
     def of(cls, names: Sequence[str], values: np.ndarray) -> Self:
         terms: list[dict[str, Any]] = []
-        for column in values.T:
+        for name, column in zip(names, values.T, strict=True):
             codes, distinct = pd.factorize(column, sort=True)
-            numbers = _numbers(distinct)[codes]
-            if len(distinct) > _MOST_CODES and np.isfinite(numbers).all():
+            # One mistyped age must not turn all the ages into categories.
+            if np.isfinite(_numbers(distinct)).sum() > _MOST_CODES:
+                numbers = _checked_numbers(name, distinct)[codes]
                 terms.append({"centre": numbers.mean().item(), "spread": numbers.std().item() or 1})
             else:
                 terms.append({"categories": distinct.tolist()})
         design = cls(list(names), terms)
-        cure = "Is one an identifier, or a column of numbers with some text in it?"
+        cure = "Is one an identifier?"
         check_limit("Categories of the covariates", design.width, _MOST_COLUMNS, cure)
         return design
 
@@ -60,11 +63,17 @@ class Design:
                 parts.append(2**0.5 * (column[:, None] == np.array(term["categories"])))
                 continue
             codes, distinct = pd.factorize(column)
-            if not np.isfinite(numbers := _numbers(distinct)).all():
-                odd = quoted(str(distinct[np.isfinite(numbers).argmin()]))
-                raise DataError(f"The covariate '{name}' must be a number, not {odd}.")
+            numbers = _checked_numbers(name, distinct)
             parts.append((numbers[codes, None] - term["centre"]) / term["spread"])
         return np.hstack(parts)
+
+    def lookalikes(self) -> Iterator[tuple[str, list[str]]]:
+        """Each covariate's categories that may be spellings of one, or may be `Aa` and `AA`."""
+        for name, term in zip(self.names, self.terms, strict=True):
+            spelt = defaultdict(list)
+            for category in term.get("categories", ()):
+                spelt[normalize("NFKC", category).casefold().rstrip(".")].append(category)
+            yield from ((name, alike) for alike in spelt.values() if len(alike) > 1)
 
     def check_unconfounded(self, batches: Sequence[np.ndarray]) -> None:
         """Refuse encoded covariates of which some combination varies only between the batches."""
@@ -89,6 +98,16 @@ class Design:
 
 def _numbers(text: np.ndarray) -> np.ndarray:
     return pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").to_numpy(float)
+
+
+def _checked_numbers(name: str, text: np.ndarray) -> np.ndarray:
+    if not np.isfinite(numbers := _numbers(text)).all():
+        odd = quoted(str(text[np.isfinite(numbers).argmin()]))
+        raise DataError(
+            f"The covariate '{name}' must be a number, not {odd}, since it has other numbers. "
+            "Correct that value, or write them all as words if they are categories."
+        )
+    return numbers
 
 
 def overlap_weights(own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -204,3 +204,20 @@ def test_a_sheet_is_read_in_a_given_encoding(tmp_path):
     (sheet := tmp_path / "sheet.csv").write_text("file,batch\nщи.fcs,шлифы", "cp1251")
     (entry,) = from_sheet(sheet, "cp1251")
     assert (entry.path.name, entry.batch) == ("щи.fcs", "шлифы")
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        (["1.250,5", "31,5", "2.000"], ["1250.5", "31.5", "2000.0"]),
+        (["1\u00a0250,5", "0,125", "1,125"], ["1250.5", "0.125", "1.125"]),
+        (["1,250.5", "2,000", "007"], ["1250.5", "2000.0", "007"]),
+        (["1,250", "900", "1.5 mg"], ["1,250", "900", "1.5 mg"]),
+    ],
+)
+def test_a_sheets_numbers_are_read_like_a_tables(typed, meant, tmp_path):
+    from otmap.correction.sheet import from_sheet
+
+    lines = [f"{k}.fcs;a;{dose}" for k, dose in enumerate(typed)]
+    (sheet := tmp_path / "sheet.csv").write_text("\n".join(["file;batch;dose", *lines]), "utf-8")
+    assert [entry.about["dose"] for entry in from_sheet(sheet)] == meant

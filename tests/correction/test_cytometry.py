@@ -137,3 +137,12 @@ def test_logicle_is_the_published_function(t, w, m):
     scaled = logicle.transformed(values)
     np.testing.assert_allclose(scaled / np.log(10), np.outer(decades, [1, -1]), atol=1e-9)
     np.testing.assert_allclose(logicle.untransformed(scaled), values, atol=1e-6)
+
+
+def test_a_pulses_height_is_left_alone_beside_its_area(write_fcs, read_fcs, command, rng):
+    channels = ["FSC-AREA", "FSC-HEIGHT", "CD3-A"]
+    files = [write_fcs(f"{gain}.fcs", counts(rng, gain=gain), channels) for gain in (1, 2)]
+    done = command("correct", *files, "--reference", "1", "--corrector", "combat", "-o", "out")
+    before, after = read_fcs("2.fcs"), read_fcs("out/2.fcs")
+    assert "FSC-HEIGHT" in done.out + done.err and np.array_equal(before[:, 1], after[:, 1])
+    assert np.median(before[:, 2] / after[:, 2]) == pytest.approx(2, rel=0.1)

@@ -218,7 +218,8 @@ def test_a_cell_painting_table_has_only_its_features_taken(rng):
     features = ["Cells_AreaShape_Area", "Cells_Intensity_MaxIntensity_DNA", "Cells_Texture_3_00"]
     others = ["Metadata_mmoles_per_liter", "Nuclei_Location_Center_X", "Cells_AreaShape_Center_Y"]
     others += ["Cytoplasm_Parent_Nuclei", "Cells_Location_CenterMassIntensity_X_DNA"]
-    found = otmap.describe_columns(pd.DataFrame(rng.random((30, 8)), columns=features + others))
+    others += ["METADATA_DOSE", "Metadata Dose", "nuclei.location.center.x"]
+    found = otmap.describe_columns(pd.DataFrame(rng.random((30, 11)), columns=features + others))
     assert list(found.index[found.taken]) == features
     assert list(found.role[3:6]) == ["label", "coordinate", "coordinate"]
 
