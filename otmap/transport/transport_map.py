@@ -16,7 +16,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from otmap._runtime.devices import fork_safe, full_precision, moved_like
-from otmap.errors import DataError, IncompatibleError, OtmapWarning, require
+from otmap.errors import IncompatibleError, OtmapWarning, require
 from otmap.interfaces.cost import Cost
 from otmap.interfaces.cost_map import bare
 from otmap.interfaces.foreign import as_pandas, foreign
@@ -25,10 +25,11 @@ from otmap.metadata.column import Column, described
 from otmap.registry import describe
 from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
-from otmap.samples.frames import columns_by_position, select_columns, units_of, with_cycles
-from otmap.samples.points import as_tensor, check_finite
-from otmap.samples.wide import PIECE_VALUES, checked_sparse
+from otmap.samples.frames import units_of
+from otmap.samples.points import as_tensor
+from otmap.samples.wide import PIECE_VALUES
 from otmap.transport.diagnosis import Diagnosis
+from otmap.transport.inputs import InputReader, remasked
 from otmap.transport.model import CorrectionModel, Model
 from otmap.transport.moving import Mover
 from otmap.transport.networks import cost_entry
@@ -209,9 +210,11 @@ class TransportMap(nn.Module):
             seed: A number or a torch generator for the draws. None uses torch's global one.
         """
         route = Route(inverse, t, generator_of(seed) if draw else None).check(self.model)
+        if isinstance(points, Tensor) and is_transformed(points):
+            return self._move_blindly(points, condition, route)
         if (table := foreign(points, self.reading)) is not None:
             frame = table.frame(self.condition_names)
-            labels = self._labels(frame, "input")
+            labels = self._reader.column_keys(frame)
             part = table.unmasked(frame, labels)
             moved = self.transport(
                 part,
@@ -224,15 +227,13 @@ class TransportMap(nn.Module):
             )
             return table.like(moved.reindex(frame.index) if table.is_grid else moved, labels, frame)
         if sparse.issparse(points) and points.ndim == 2:
-            points = self._checked_sparse(points)
+            points = self._reader.sparse(points)
             options: dict[str, Any] = {"draw": draw, "seed": route.generator}
             move = partial(self.transport, inverse=inverse, t=t, warn_outside=False, **options)
             moved = by_pieces(move, points, as_pandas(condition))
             if warn_outside:
                 self._warn_if_outside(points, inverse)
             return moved
-        if isinstance(points, Tensor) and is_transformed(points):
-            return self._move_blindly(points, condition, route)
         tunable = isinstance(points, Tensor) and any(p.requires_grad for p in self.parameters())
         with fork_safe():
             values, labels, encoded = self._read(points, condition, inverse)
@@ -340,11 +341,11 @@ class TransportMap(nn.Module):
         """Which `points` lie far outside the training source, or with `inverse` the target."""
         if sparse.issparse(points):
             return by_pieces(
-                lambda rows, _: self.outside(rows, inverse), self._checked_sparse(points)
+                lambda rows, _: self.outside(rows, inverse), self._reader.sparse(points)
             )
-        points, kept = self._unmasked(points)
+        points, kept = self._reader.unmasked(points)
         found = self._outside(self.read_points(points, inverse=inverse)[0], inverse)
-        return _spread(found.cpu(), kept, False).numpy()
+        return remasked(found.cpu(), kept, False).numpy()
 
     @fork_safe()
     def save(self, path: str | PathLike[str]) -> None:
@@ -377,24 +378,7 @@ class TransportMap(nn.Module):
 
         With `inverse`, they must be in the target's units.
         """
-        labels: list[Any] = []
-        if isinstance(points := self._as_pandas(points), pd.DataFrame):
-            labels = self._labels(points, label)
-            found, names = units_of(points, labels), self.columns or labels
-            self.provenance.units(inverse).check(found, names, f"the {label}")
-            points = points[labels]
-        values = as_tensor(points, label)
-        if values.ndim == 1 and self.dim in (1, len(values)):
-            values = values.reshape(-1, self.dim)
-        if values.ndim < 2 or values.shape[-1] != self.dim:
-            raise DataError(
-                f"The map takes points of {self.dim} dimensions, one a row, but the {label} has "
-                f"shape {tuple(values.shape)}. Give it the columns it was fitted on."
-            )
-        values = values.reshape(-1, self.dim)
-        check_finite(values, label, labels or self.columns)
-        self.coordinates.check_domain(values, f"the {label}", labels or self.columns)
-        return values, labels
+        return self._reader.values(points, label, inverse)
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, objective={self.info.get('objective')}"
@@ -413,6 +397,12 @@ class TransportMap(nn.Module):
     def _mover(self) -> Mover:
         return Mover(self.model, self.coordinates)
 
+    @property
+    def _reader(self) -> InputReader:
+        return InputReader(
+            self.dim, self.columns, self.conditions, self.coordinates, self.provenance, self.reading
+        )
+
     def _read_record(self) -> None:
         info, coordinates = self.info, self.coordinates
         self.provenance = Provenance.from_record(
@@ -425,21 +415,16 @@ class TransportMap(nn.Module):
         self, points: Any, condition: Any, inverse: bool
     ) -> tuple[Tensor, list[Any], Tensor | None]:
         Route(inverse).check(self.model)
-        points, condition = self._as_pandas(points), as_pandas(condition)
-        values, labels = self.read_points(points, inverse=inverse)
-        if condition is None and self.condition_names and isinstance(points, pd.DataFrame):
-            points = with_cycles(points, self.condition_names)
-            condition = points[select_columns(points, self.condition_names, "input")]
-        return values, labels, self.conditions.encode(condition, len(values))
+        return self._reader.with_conditions(points, condition, inverse)
 
     @torch.no_grad()
     @full_precision()
     def _shared(self, points: Any, condition: Any, inverse: bool) -> Tensor:
         if sparse.issparse(points):
             assess = partial(self._shared, inverse=inverse)
-            given = self._checked_sparse(points), as_pandas(condition)
+            given = self._reader.sparse(points), as_pandas(condition)
             return torch.from_numpy(by_pieces(lambda *rows: assess(*rows).numpy(), *given))
-        points, kept = self._unmasked(points)
+        points, kept = self._reader.unmasked(points)
         values, _, encoded = self._read(points, condition, inverse)
         found = values.new_ones(len(values), 2)
         for rows in self._mover.chunks(values):
@@ -447,29 +432,7 @@ class TransportMap(nn.Module):
             if (shared := self.model.assessed(start, conditions, inverse)) is None:
                 break
             found[rows] = moved_like(shared, found)
-        return _spread(found, kept, torch.nan)
-
-    def _as_pandas(self, points: Any) -> Any:
-        table = foreign(points, self.reading)
-        return points if table is None else table.frame(self.condition_names)
-
-    def _unmasked(self, points: Any) -> tuple[Any, Tensor | None]:
-        """A grid without its empty cells, and which cells those are not."""
-        if (table := foreign(points, self.reading)) is None or not table.is_grid:
-            return points, None
-        frame = table.frame(self.condition_names)
-        part = table.unmasked(frame, self._labels(frame, "input"))
-        return part, torch.tensor(frame.index.isin(part.index))
-
-    def _checked_sparse(self, points: Any) -> Any:
-        self.read_points(np.zeros((0, points.shape[-1])))
-        return checked_sparse(points, "input", self.columns)
-
-    def _labels(self, frame: pd.DataFrame, label: str) -> list[Any]:
-        unnamed = [k for k in frame if k not in self.condition_names] == list(range(self.dim))
-        if self.columns is not None and not unnamed:
-            return select_columns(frame, self.columns, label)
-        return columns_by_position(frame, self.dim, self.condition_names)
+        return remasked(found, kept, torch.nan)
 
     def _move_blindly(self, points: Tensor, condition: Any, route: Route) -> Tensor:
         """Under `vmap` or `export` no value can be looked at, so none is checked."""
@@ -506,10 +469,3 @@ class TransportMap(nn.Module):
                 OtmapWarning,
                 stacklevel=3,
             )
-
-
-def _spread(values: Tensor, kept: Tensor | None, fill: Any) -> Tensor:
-    """The rows of the cells that were `kept`, among rows of `fill`."""
-    if kept is None:
-        return values
-    return values.new_full((len(kept), *values.shape[1:]), fill).index_put((kept,), values)

@@ -92,7 +92,7 @@ def test_vmap_jacobians_and_export_work_on_a_map(arch, conditional, rng):
     expected = transport(points, *given)
     close = {"rtol": 1e-4, "atol": 1e-5}
     torch.testing.assert_close(torch.vmap(transport)(points, *given), expected, **close)
-    exported = torch.export.export(transport, (points.flip(0), *given)).module()
+    exported = torch.export.export(transport, (points.flip(0), *given), strict=False).module()
     torch.testing.assert_close(exported(points, *given), expected, **close)
     one = points[0], *(each[0] for each in given)
     by_autograd = torch.autograd.functional.jacobian(
