@@ -90,3 +90,13 @@ def test_the_benchmarks_true_maps_are_not_said_to_mix(dim, data_folder, rng):
     problem = otmap.registry.create("problem", f"w2bench[dim={dim}]")
     x, y = problem.sample_source(3000, rng), problem.sample_target(3000, rng)
     assert "mixing" not in otmap.evaluate(problem.true_map, x, y).flags
+
+
+def test_a_distance_above_the_noise_floor_is_never_said_to_be_unseen(rng):
+    x, y, new, goal = rng.normal(size=(4, 400, 2))
+    transport, ratios = otmap.fit(x, y, "gaussian", diagnose=False), []
+    for shift in np.arange(0, 0.4, 0.02):
+        found = otmap.evaluate(transport, new, goal + shift)
+        ratios.append(found.energy_distance / found.noise_floor)
+        assert ratios[-1] <= 1 or "cannot be told" not in found.verdict
+    assert any(1 < ratio < 2 for ratio in ratios)

@@ -61,7 +61,9 @@ class Energy(Metric):
         distance, baseline = mean["energy_distance"], min(mean["identity"], mean["gaussian"])
         spread = np.mean([_radii(case.target).mean() for case in cases])
         flag, note = None, "The mapped points cannot be told from the target."
-        if distance > _SIGNIFICANT * mean["noise_floor"] + 1e-6 * spread:
+        if (resolved := distance - 1e-6 * spread) > mean["noise_floor"]:
+            note = "The mapped points differ from the target by little more than chance."
+        if resolved > _SIGNIFICANT * mean["noise_floor"]:
             note = (
                 "The mapped points come much closer to the target than with either baseline, "
                 "though a small difference shows."
