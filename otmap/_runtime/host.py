@@ -34,9 +34,14 @@ def quiet(category: type[Warning] = Warning) -> Iterator[None]:
         yield
     finally:
         pattern.thread = None
-        for each in cast(Any, (filters, warnings.filters)):
-            with suppress(ValueError):
-                each.remove(entry)
+        _remove(entry, filters)
+
+
+def _remove(entry: Any, filters: Any) -> None:
+    """From the list in use too, since another thread's `catch_warnings` may have swapped it."""
+    for each in cast(Any, (filters, warnings.filters)):
+        with suppress(ValueError):
+            each.remove(entry)
 
 
 class _Diverted:
@@ -70,7 +75,9 @@ def imported(name: str, package: str | None = None) -> ModuleType:
     try:
         return import_module(name, package)
     finally:
-        filters[:] = [f for f in filters if f in before or _must_stay(f[1])]
+        for entry in [*filters, *warnings.filters]:
+            if entry not in before and not _must_stay(entry[1]):
+                _remove(entry, filters)
 
 
 def _must_stay(pattern: Any) -> bool:

@@ -37,6 +37,7 @@ def open_checkpoint(
     chosen += [describe(cost)] * (not cost.quadratic)
     groups = [list(method.recipe.groups) for method in methods if method.recipe.groups]
     later += [method.recipe.plan_size for method in methods if method.recipe.plan_size]
+    later += ["centred on spikes" for method in methods if method.recipe.centre_on_spikes]
     request = [str(describe(each) if isinstance(each, Configurable) else each) for each in chosen]
 
     def fingerprint(**changed: float) -> str:

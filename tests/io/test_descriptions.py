@@ -19,6 +19,7 @@ from otmap.errors import DataError, SpecError
 from otmap.metadata.units import same_units
 
 pytestmark = pytest.mark.filterwarnings("ignore::otmap.OtmapWarning")
+CODEC = "zstd" if netCDF4.__has_zstandard_support__ else "zlib"
 QUICK = {"objective": "gaussian", "diagnose": False, "validate": False}
 
 
@@ -141,8 +142,8 @@ def doubling(rng, scale=1.0):
 @pytest.mark.parametrize(
     "encoding",
     [
-        {"least_significant_digit": 0, "compression": "zstd"},
-        {"dtype": "i2", "scale_factor": 1e-8, "_FillValue": -32768, "compression": "zstd"},
+        {"least_significant_digit": 0, "compression": CODEC},
+        {"dtype": "i2", "scale_factor": 1e-8, "_FillValue": -32768, "compression": CODEC},
     ],
     ids=["rounded", "packed"],
 )
@@ -160,7 +161,7 @@ def test_how_the_old_values_were_stored_loses_no_new_one(encoding, command, rng)
     for name in ("by_file.nc", "by_xarray.nc"):
         with netCDF4.Dataset(name) as file:
             np.testing.assert_allclose(file["pr"][:].filled(np.nan), 2 * values, rtol=0.02)
-            assert file["pr"].filters()["zstd"]
+            assert file["pr"].filters()[CODEC]
 
 
 def test_a_classic_file_that_outgrows_its_format_gets_a_larger_one(command, rng, monkeypatch):
