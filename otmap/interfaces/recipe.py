@@ -27,6 +27,7 @@ class Task:
             enter a fit's fingerprint.
         cost: The cost that the map is to be optimal for.
         periodic: The columns of the encoded condition that repeat. A map should be smooth in them.
+        convex_arch: Whether the user chose a network that is convex by construction.
     """
 
     dim: int
@@ -41,6 +42,7 @@ class Task:
     accelerated: bool = field(default=False, repr=False)
     cost: Cost = field(default=DEFAULT_COST, repr=False)
     periodic: tuple[int, ...] = field(default=(), repr=False)
+    convex_arch: bool = field(default=False, repr=False)
 
     @property
     def samples_per_pair(self) -> int:

@@ -131,6 +131,7 @@ class Settings:
 
     def task(self, dim: int, samples: int, pairs: int, condition_dim: int) -> Task:
         """These wishes, for data of that shape."""
+        network = resolve("map", self.arch)[0] if isinstance(self.arch, str | Spec) else self.arch
         return Task(
             dim,
             max(samples, _ENDLESS) if self.fresh else samples,
@@ -142,6 +143,7 @@ class Settings:
             steps=self.steps,
             paper=self.paper,
             cost=chosen_cost(self.cost),
+            convex_arch=getattr(network, "convex", False) is True,
         )
 
 

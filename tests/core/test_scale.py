@@ -53,12 +53,7 @@ def test_fresh_points_keep_coming_and_are_learnt_from(rng, monkeypatch):
 
     options = {"steps": 300, "batch_size": 64, "diagnose": False, "validate": False, "fresh": True}
     transport = otmap.fit(
-        lambda n: rng.normal(size=(n, 1)),
-        target,
-        "semidual",
-        arch="icnn",
-        learning_rate=0.01,
-        **options,
+        lambda n: rng.normal(size=(n, 1)), target, "semidual", arch="icnn", **options
     )
     grid = np.linspace(-1.5, 1.5, 50)
     assert np.std(transport(grid) - np.sinh(grid)) < 0.1

@@ -183,3 +183,10 @@ def test_in_many_dimensions_some_searches_leave_a_false_peak(rng):
         guess = torch.full_like(y, start)
         peaks = SemiDual()._peak(learner, y, guess, -guess, condition)
         assert (peaks - y)[:, 0].tolist() == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("choice", [["semidual[convex=true]", None], ["semidual", "icnn"]])
+def test_a_convex_potential_trains_steadily_however_it_is_chosen(choice):
+    run = otmap.run(choice[0], "ridges[dim=8]", arch=choice[1], samples=20_000, seed=6)
+    assert run.metrics["l2_uvp"] < 0.4

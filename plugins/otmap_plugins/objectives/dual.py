@@ -30,6 +30,8 @@ STEADY = Pace(momentum=0.7, learning_rate=0.02, full_rate_steps=5000, length=1.0
 #: The potential and its guesser chase each other, so momentum makes them overshoot. With less of
 #: it, a loss that is as quiet as the quadratic semi-dual's takes larger steps, and fewer.
 BRISK = Pace(momentum=0.45, learning_rate=0.026, full_rate_steps=2000, length=0.6)
+#: A convex network needs as few steps, but without the momentum its error can be many times larger.
+SHORT = STEADY._replace(length=BRISK.length)
 
 
 def potential_and_image(

@@ -12,7 +12,7 @@ from otmap import Batch, Learner, Objective, Pair, Recipe, Spec, Task
 from otmap.errors import require
 from otmap.toolkit import conjugate_point, imported
 from otmap_plugins.maps.fusing import as_arrays
-from otmap_plugins.objectives.dual import BRISK, STEADY, dual_recipe, potential_and_image
+from otmap_plugins.objectives.dual import BRISK, SHORT, STEADY, dual_recipe, potential_and_image
 from otmap_plugins.objectives.recipes import network_options
 from otmap_plugins.objectives.semidual_costs import loss_under_cost
 from otmap_plugins.objectives.two_way import mean_square
@@ -65,7 +65,7 @@ class SemiDual(Objective):
     def recipe(self, task: Task) -> Recipe:
         if not task.cost.quadratic:
             return dual_recipe(task, self.convex, STEADY)
-        recipe = dual_recipe(task, self.convex, BRISK)
+        recipe = dual_recipe(task, self.convex, SHORT if self.convex or task.convex_arch else BRISK)
         if not _is_ample(task) or "fourier" in recipe.arch_options:
             return recipe
         if task.dim <= _ANCHORS_SUFFICE_UP_TO:
