@@ -13,6 +13,8 @@ _LEAST_STEPS, _MOST_STEPS = 250, 1500
 _STEADY_DIMENSIONS = 12
 #: Beyond both, partners lie too far apart to cancel noise, and matching them takes much time.
 _MATCHED_DIMENSIONS, _MATCHED_SAMPLES = 64, 500_000
+#: From here, a shorter run at any pace underfits.
+_FULL_LENGTH_DIMENSIONS = 32
 #: A rough pace on a CPU, by which a budget in seconds counts as a length.
 _STEPS_PER_SECOND = 80
 
@@ -22,7 +24,7 @@ class Pace(NamedTuple):
     learning_rate: float
     #: A longer run than this does better at a lower learning rate.
     full_rate_steps: int
-    #: The share of the usual steps that a run with no time budget takes.
+    #: The share of the usual steps that a run with no time budget takes, in few dimensions.
     length: float
 
 
@@ -58,7 +60,8 @@ def dual_recipe(task: Task, convex: bool = False, pace: Pace = STEADY) -> Recipe
     steps = passes * task.samples / (batch_size * batches)
     steps = max(_LEAST_STEPS, steps)
     if task.seconds is None:
-        steps = pace.length * max(_LEAST_STEPS, min(steps, 8 * task.samples**0.5, _MOST_STEPS))
+        length = max(pace.length, min(1, task.dim / _FULL_LENGTH_DIMENSIONS))
+        steps = length * max(_LEAST_STEPS, min(steps, 8 * task.samples**0.5, _MOST_STEPS))
     if task.accelerated and task.pairs == 1:
         batches, batch_size = 1, batches * batch_size * (4 if task.samples >= 200_000 else 1)
     return Recipe(
