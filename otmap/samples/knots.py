@@ -33,7 +33,10 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int, steepest: float = np
     kept = free // 2 if 0 < len(others) < len(y) / 2 else 0
     places = others[(_levels(kept) * len(others)).astype(int)]
     levels = np.concatenate([_levels(free - kept), (places + 0.5) / len(y)])
-    outputs = np.concatenate([_ranked(y, levels), distinct[atoms], distinct[atoms]])
+    # Interpolating in an atom's last row would lift the end of its flat stretch.
+    nearest = y[(levels * len(y)).astype(int)]
+    outputs = np.where(np.isin(nearest, distinct[atoms]), nearest, _ranked(y, levels))
+    outputs = np.concatenate([outputs, distinct[atoms], distinct[atoms]])
     edges = starts[atoms] / len(y), (starts + counts)[atoms] / len(y)
     levels = np.concatenate([levels, *edges])
     order = np.lexsort((outputs, levels))
@@ -46,6 +49,10 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int, steepest: float = np
     for run in np.flatnonzero(np.bincount(runs) > 1):
         tied = np.flatnonzero(runs == run)
         if (middle := (levels[tied[0]] + levels[tied[-1]]) / 2) > levels[tied[0]]:
+            # A flat stretch that ends in the tie must still reach it, so a spare knot moves there.
+            for end, away in ((tied[0], -1), (tied[-1], 1)):
+                if 0 <= end + 2 * away < len(inputs) and outputs[end + 2 * away] == outputs[end]:
+                    inputs[end + away] = inputs[end] + away * 0.9 * _TIE * spread
             outputs[tied] = np.interp(middle, levels[tied], outputs[tied])
             inputs[tied[[0, -1]]] += np.array([-0.4, 0.4]) * _TIE * spread
     knots, step = np.array([inputs, outputs]), np.array([[spread], [wanted if own else spread]])

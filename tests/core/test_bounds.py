@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import otmap
+import otmap.toolkit
 from otmap.samples.bounds import natural_bounds
 from otmap.samples.knots import broken_line, matching_knots
 from otmap.transport.export import export_onnx
@@ -151,3 +152,20 @@ def test_a_new_value_in_a_silent_column_becomes_one_like_the_targets(objective, 
     x[:, 2] = np.pad(seen, (0, 500 - len(seen)))
     transport = otmap.fit(x, y, objective, diagnose=False, validate=False)
     assert 0 <= transport.transport([[1.0] * 5], warn_outside=False)[0, 2] < 2 * y.max()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_tie_at_the_edge_of_a_spike_takes_nothing_else_from_it(sign, rng):
+    x, y = np.sort(rng.normal(size=2000)), np.repeat([0.0, 1, 2], [800, 60, 1140])
+    x[795:880] = x[795]
+    knots = otmap.toolkit.matching_knots(sign * x, sign * y, 24)
+    assert (np.diff(knots) >= 0).all()
+    assert (np.interp(sign * x, *knots) == 0).sum() == 795
+
+
+def test_a_spike_gets_its_share_wherever_the_knots_fall(rng):
+    x = rng.normal(size=200)
+    for zeros in range(10, 190):
+        y = np.concatenate([np.zeros(zeros), 1 + rng.random(200 - zeros)])
+        mapped = np.interp(x, *otmap.toolkit.matching_knots(x, y, 20))
+        assert (mapped == 0).sum() == pytest.approx(zeros, abs=1)
