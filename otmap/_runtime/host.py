@@ -70,10 +70,23 @@ def imported(name: str, package: str | None = None) -> ModuleType:
     """
     if name in sys.modules:
         return import_module(name)  # which waits for another thread's import
+    with _same_filters():
+        return import_module(name, package)
+
+
+@contextmanager
+def without_storage() -> Iterator[None]:
+    """New tensors are on the meta device. Under torch 2.6 that imports sympy, with its filter."""
+    with _same_filters(), imported("torch").device("meta"):
+        yield
+
+
+@contextmanager
+def _same_filters() -> Iterator[None]:
     filters: Any = warnings.filters
     before = list(filters)
     try:
-        return import_module(name, package)
+        yield
     finally:
         for entry in [*filters, *warnings.filters]:
             if entry not in before and not _must_stay(entry[1]):

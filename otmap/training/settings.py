@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import torch
 
+from otmap._runtime.host import without_storage
 from otmap._runtime.limits import MAX_PARAMETERS, check_limit
 from otmap.errors import IncompatibleError, did_you_mean, require
 from otmap.evaluation.diagnosis import MetricChoice, create_metrics
@@ -166,7 +167,7 @@ class Method:
         """The network without storage for its weights, to ask what kind it is."""
         if isinstance(self.arch, Map):
             return self.arch
-        with torch.device("meta"):
+        with without_storage():
             return create("map", self.arch, *self.shape)
 
     @property

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from otmap._runtime.devices import resolve_device, usual_modes
+from otmap._runtime.host import without_storage
 from otmap._runtime.limits import MAX_COLUMNS, MAX_DIMENSIONS, MAX_PARAMETERS, check_limit
 from otmap._runtime.randomness import seeded
 from otmap.errors import FileError, LimitError, OtmapError, PluginError
@@ -82,7 +83,7 @@ def restore(tensors: Mapping[str, Tensor], header: dict[str, Any], name: str) ->
     try:
         build = _build_batches if "batches" in header else _build
         # On the meta device, a network of any declared size costs no memory.
-        with torch.device("meta"):
+        with without_storage():
             outline = build(header)
         declared = outline.state_dict()
         size = sum(tensor.numel() for key, tensor in declared.items() if "network." in key)

@@ -36,7 +36,7 @@ before = state()
 with ThreadPoolExecutor(4) as pool:
     list(pool.map(lambda call: call(), 2 * calls))
 after = state()
-print([name for name in before if before[name] != after[name]])
+print([(name, before[name], after[name]) for name in before if before[name] != after[name]])
 """
 
 
