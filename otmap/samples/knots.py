@@ -43,8 +43,15 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int, steepest: float = np
     levels, outputs = levels[order], np.maximum.accumulate(outputs[order])
     inputs, own, wanted = _ranked(x, levels), _spread(x), _spread(y)
     spread = max(own, wanted / steepest) or wanted or 1.0
+    _settle_ties(inputs, outputs, levels, spread)
+    knots, step = np.array([inputs, outputs]), np.array([[spread], [wanted if own else spread]])
+    return np.hstack([knots[:, :1] - step, knots, knots[:, -1:] + step])
 
-    # Equal inputs must have one output, whichever way they were rounded.
+
+def _settle_ties(
+    inputs: np.ndarray, outputs: np.ndarray, levels: np.ndarray, spread: float
+) -> None:
+    """Give equal inputs one output, whichever way they were rounded. It works in place."""
     runs = np.cumsum(np.diff(inputs, prepend=-np.inf) > _TIE * spread)
     for run in np.flatnonzero(np.bincount(runs) > 1):
         tied = np.flatnonzero(runs == run)
@@ -55,8 +62,6 @@ def matching_knots(x: np.ndarray, y: np.ndarray, size: int, steepest: float = np
                     inputs[end + away] = inputs[end] + away * 0.9 * _TIE * spread
             outputs[tied] = np.interp(middle, levels[tied], outputs[tied])
             inputs[tied[[0, -1]]] += np.array([-0.4, 0.4]) * _TIE * spread
-    knots, step = np.array([inputs, outputs]), np.array([[spread], [wanted if own else spread]])
-    return np.hstack([knots[:, :1] - step, knots, knots[:, -1:] + step])
 
 
 def _spread(ordered: np.ndarray) -> float:
