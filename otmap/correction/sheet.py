@@ -8,12 +8,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import pyarrow as pa
-
 from otmap.errors import DataError, FileError
 from otmap.io.formats.detect import format_of, suffix_of
 from otmap.io.output.stores import is_store
-from otmap.io.tables.numbers import NumberStyle, count_marks, marks_of, parse
+from otmap.io.tables.numbers import NumberStyle, count_marks, marks_of, proved_style, with_point
 from otmap.io.tables.table import extra, listed, quoted, reading, tidy
 from otmap.io.text.encoding import COMPRESSED, TextFile, to_utf8
 from otmap.samples.labels import spellings
@@ -78,7 +76,7 @@ def from_sheet(sheet: Path, encoding: str | None = None) -> list[Entry]:
     if len(marks) > 1 and marks.count("control") != 1:
         raise DataError(f"{sheet} has several columns of controls: {listed(marks)}. Keep one.")
     mark = marks[0] if len(marks) == 1 else "control"
-    style = _number_style([cell for _, cells in rows[start + 1 :] for cell in cells])
+    style = proved_style(count_marks(cell for _, row in rows[start + 1 :] for cell in row)[0])
     for line, cells in rows[start + 1 :]:
         row, place = dict(zip(header, cells, strict=False)), f"{sheet}, line {line}"
         if not row.get("file") or not row.get("batch"):
@@ -103,18 +101,14 @@ def unused_headings(entries: Sequence[Entry], covariates: Sequence[str]) -> list
     return [name for name in entries[0].about if name not in used and not _CONTROL.fullmatch(name)]
 
 
-def _number_style(cells: Sequence[str]) -> NumberStyle:
-    proved = [mark for mark, count in count_marks(cells)[0].items() if count]
-    return NumberStyle(proved[0], certain=True) if len(proved) == 1 else NumberStyle()
-
-
-def _plain(cell: str, style: NumberStyle) -> str:
-    """A number with a point and no separators. One like 1,250 stays, if nothing tells the mark."""
-    if cell.isdigit() or not (marks := marks_of(cell)):
-        return cell
-    own = NumberStyle(marks, certain=True) if len(marks) == 1 else style
-    (value,), (is_word,) = parse(pa.array([cell]), own)
-    return cell if is_word else str(value)
+def _plain(cell: str, style: NumberStyle | None) -> str:
+    """A number keeps its digits, since 1.1 and 1.10 may be labels. A doubtful 1,250 stays."""
+    marks = marks_of(cell)
+    if len(marks) == 1:
+        return with_point(cell, marks)
+    if marks and "," not in cell and "." not in cell:
+        return with_point(cell, ".")
+    return with_point(cell, style.decimal) if marks and style and style.certain else cell
 
 
 def _is_header(cells: Sequence[str]) -> bool:

@@ -68,11 +68,13 @@ class Design:
         return np.hstack(parts)
 
     def lookalikes(self) -> Iterator[tuple[str, list[str]]]:
-        """Each covariate's categories that may be spellings of one, or may be `Aa` and `AA`."""
+        """Each covariate's categories that may be one, or two like `Aa` and `AA`, 1.1 and 1.10."""
         for name, term in zip(self.names, self.terms, strict=True):
             spelt = defaultdict(list)
-            for category in term.get("categories", ()):
-                spelt[normalize("NFKC", category).casefold().rstrip(".")].append(category)
+            categories = term.get("categories", [])
+            for category, number in zip(categories, _numbers(categories), strict=True):
+                plain = normalize("NFKC", category).casefold().rstrip(".")
+                spelt[number if np.isfinite(number) else plain].append(category)
             yield from ((name, alike) for alike in spelt.values() if len(alike) > 1)
 
     def check_unconfounded(self, batches: Sequence[np.ndarray]) -> None:

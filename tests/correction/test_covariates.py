@@ -111,3 +111,9 @@ def test_categories_that_look_alike_are_named(trial):
     trial.loc[:99, "group"] = "Treated."
     with pytest.warns(otmap.OtmapWarning, match="'Treated.', 'treated', which count as different"):
         otmap.correct(trial, covariates="group", corrector="combat")
+
+
+def test_categories_that_spell_one_number_stay_apart_and_are_named(trial):
+    trial["group"] = np.where(trial["group"] == "treated", "1.1", "1.10")
+    with pytest.warns(otmap.OtmapWarning, match="'1.1', '1.10', which count as different"):
+        otmap.correct(trial, covariates="group", corrector="combat")

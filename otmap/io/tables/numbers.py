@@ -1,7 +1,7 @@
 """Numbers as people write them, to float64 and back."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -63,8 +63,12 @@ def loose_value(cell: str) -> float | None:
     marks = marks_of(cell)
     if not marks:
         return None
-    mark = "," if "," in marks and "," in cell else marks[0]
-    return float(re.sub(f"[^0-9eE+{mark}-]", "", _tidy(cell)).replace(",", "."))
+    return float(with_point(cell, "," if "," in marks and "," in cell else marks[0]))
+
+
+def with_point(number: str, mark: str) -> str:
+    """The same digits, with a point for the decimal `mark` and no separators."""
+    return re.sub(f"[^0-9eE+{mark}-]", "", _tidy(number)).replace(",", ".")
 
 
 def is_missing(cell: str) -> bool:
@@ -91,6 +95,13 @@ def count_marks(cells: Iterable[str]) -> tuple[dict[str, int], dict[str, str]]:
             elif marks:
                 doubts.setdefault("." if "." in cell else ",", cell)
     return proofs, doubts
+
+
+def proved_style(proofs: Mapping[str, int]) -> NumberStyle | None:
+    """The mark that the most cells prove, if any does. It is certain if none proves the other."""
+    if not any(proofs.values()):
+        return None
+    return NumberStyle(max(proofs, key=lambda m: proofs[m]), certain=min(proofs.values()) == 0)
 
 
 def is_numeric_type(kind: pa.DataType) -> bool:

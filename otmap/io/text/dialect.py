@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from otmap.errors import FileError
-from otmap.io.tables.numbers import NumberStyle, count_marks, is_quantity, marks_of
+from otmap.io.tables.numbers import NumberStyle, count_marks, is_quantity, marks_of, proved_style
 from otmap.io.tables.table import quoted
 from otmap.io.text.cell_ranges import ONE_COLUMN, SPACES, split
 from otmap.io.text.data_rows import Row, usual_width
@@ -86,9 +86,8 @@ def find_style(path: Path, rows: list[Row], delimiter: str, decimal: str | None)
     if decimal:
         return NumberStyle(decimal, certain=True)
     proofs, doubts = count_marks(cell for row in rows for cell in row.cells)
-    if any(proofs.values()):
-        mark = max(proofs, key=lambda m: proofs[m])
-        return NumberStyle(mark, certain=min(proofs.values()) == 0)
+    if style := proved_style(proofs):
+        return style
     # Every mark so far is followed by three digits. Semicolons suggest a decimal comma.
     usual = "," if delimiter == ";" else "."
     for mark, cell in doubts.items():
