@@ -186,3 +186,9 @@ def test_too_many_columns_are_refused(tmp_path, read):
     np.save(tmp_path / "wide.npy", np.zeros((2, 70_000), np.int8))
     with pytest.raises(LimitError, match="70,000"):
         read(tmp_path / "wide.npy")
+
+
+def test_groups_that_spell_one_number_are_named(tmp_path):
+    (path := tmp_path / "cells.csv").write_text(csv(POINTS.assign(arm=["1.1", "1.10", "2"] * 20)))
+    pair = read_pair(path, None, selection=Selection(group="arm", from_group="1.1", to_group="2"))
+    assert sum("'1.1', '1.10'" in note for note in pair.notes) == 1

@@ -1,5 +1,6 @@
 """Columns that describe rows rather than measure them: groups and conditions."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,7 @@ class Groups:
     def __init__(self, table: Table, column: int) -> None:
         self.table, self.column = table, column
         self.seen: dict[str, None] = {}
+        self._spellings: dict[str, set[str]] = defaultdict(set)
 
     def read(self, chunk: Chunk) -> np.ndarray:
         labels = read_labels(self.table, chunk, self.column)
@@ -52,7 +54,17 @@ class Groups:
             for label, number in zip(distinct, numbers[1:], strict=True)
             if label == value or (number == numbers[0] and not (label + value).isdigit())
         ]
+        self._spellings[value].update(same)
         return pd.Series(labels).isin(same).to_numpy()
+
+    def notes(self) -> list[str]:
+        """1.1 and 1.10 are one dose, but may be two clusters."""
+        return [
+            f"{listed(sorted(map(quoted, same)))} in {self.table.label(self.column)} count as "
+            "one number. Rename one if they are different groups."
+            for same in self._spellings.values()
+            if len(same) > 1
+        ]
 
     def absent(self, value: str | None) -> DataError:
         which = "another value" if value is None else f"the value {quoted(value)}"

@@ -253,6 +253,7 @@ def _collect_groups(sides: list[Side], groups: Groups, selection: Selection) -> 
         if not side.reservoir.seen and not side.dropped:
             raise groups.absent(value)
         side.finish()
+    sides[0].notes += groups.notes()
 
 
 def _is_shared_control(source: Side, target: Side, group: list[int]) -> bool:
