@@ -156,7 +156,7 @@ def correct(
     if samples is None:
         entries = from_files(files or [], bool(batch))
     else:
-        entries = from_sheet(samples, reading.encoding)
+        entries = from_sheet(samples, reading.encoding, note)
     earlier = earlier_map(known)
     require(
         len(entries) > 1 or bool(batch) or earlier is not None,

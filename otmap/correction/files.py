@@ -10,7 +10,7 @@ import pandas as pd
 from otmap._runtime.limits import MAX_CATEGORIES, check_limit
 from otmap.correction.batches import BatchStore, Rows, rows_to_learn_on
 from otmap.correction.panel import Panel
-from otmap.correction.sheet import Entry, batch_name, is_control
+from otmap.correction.sheet import Entry, is_control
 from otmap.errors import DataError, require
 from otmap.io.columns.categories import read_labels
 from otmap.io.columns.lookup import Names
@@ -124,7 +124,7 @@ def _rows(
     if files.control is not None:
         codes, distinct = pd.factorize(read[role := ("--control", files.control)])
         place = f"{table.path}, {table.label(roles[role])}"
-        learnt &= np.array([is_control(batch_name(mark), place) for mark in distinct])[codes]
+        learnt &= np.array([is_control(mark, place) for mark in distinct])[codes]
     covariates = np.empty((count, len(files.covariates)), object)
     for j, name in enumerate(files.covariates):
         given = read.get(("--covariates", name), np.full(count, entry.about.get(name.lower())))

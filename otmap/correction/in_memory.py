@@ -17,6 +17,7 @@ from otmap.errors import DataError, require
 from otmap.interfaces.foreign import as_pandas
 from otmap.interfaces.foreign.tables import Annotated
 from otmap.io.columns.lookup import Names, resolve
+from otmap.io.columns.roles import without_batch_effect
 from otmap.io.formats.frame import FrameTable
 from otmap.metadata.channels import variable_roles
 from otmap.metadata.column import MEASUREMENT
@@ -170,8 +171,8 @@ class Measurements:
 
 
 def chosen_columns(table: pd.DataFrame, columns: Any, ignore: Any) -> list[str]:
-    lists = [[each] if isinstance(each, str) else each for each in (columns, ignore)]
-    return choose_columns({"data": table}, *lists)[0]
+    columns, ignore = ([each] if isinstance(each, str) else each for each in (columns, ignore))
+    return choose_columns({"data": table}, columns, ignore, to_correct=True)[0]
 
 
 class AnnotatedMatrix:
@@ -188,9 +189,13 @@ class AnnotatedMatrix:
 
     def measurements(self, columns: Any, ignore: Sequence[str]) -> Measurements:
         header = pd.DataFrame(np.zeros((1, len(self._names))), columns=self._names)
-        if columns is None:
-            roles = variable_roles(self._names)
-            ignored = {*resolve(ignore, [Names(FrameTable(header, "the data"))], "ignore")[0]}
+        if columns is None and self._frame is not None:
+            columns = chosen_columns(self._frame.rename(columns=str), None, ignore)
+        elif columns is None:
+            table = FrameTable(header, "the data")
+            table.roles = variable_roles(self._names)
+            roles = table.roles | without_batch_effect(table, range(len(self._names)))
+            ignored = {*resolve(ignore, [Names(table)], "ignore")[0]}
             taken = (j for j, role in roles.items() if role == MEASUREMENT and j not in ignored)
             columns = [self._names[j] for j in taken]
             require(bool(columns), "No variable of the AnnData is left to correct.")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from otmap.errors import DataError
 from otmap.io.columns.choice import locate, match_columns, moved_markers
 from otmap.io.columns.lookup import Names, resolve, split_lists
+from otmap.io.columns.roles import without_batch_effect
 from otmap.io.tables.options import Selection
-from otmap.io.tables.table import MEASUREMENT, listed
-from otmap.metadata.channels import idle_channels
+from otmap.io.tables.table import listed
 from otmap.metadata.units import same_units
 
 
@@ -48,13 +48,8 @@ def common_panel(
 ) -> Panel:
     """`tables` opens each file in turn, with the columns that describe its rows."""
     first, reserved = next(iter(tables()))
-    if first.table.instrument:
-        idle = idle_channels(
-            first.table.names, first.table.markers or [""] * len(first.table.names)
-        )
-        first.table.roles |= {
-            j: why for j, why in idle.items() if first.table.roles.get(j) == MEASUREMENT
-        }
+    free = (j for j in range(len(first.table.names)) if j not in reserved)
+    first.table.roles |= without_batch_effect(first.table, free)
     ignored = [item for item in split_lists(selection.ignore, [first]) if first.matching(item)]
     match = match_columns([first], Selection(selection.columns, ignored), [reserved])
     chosen = match.columns[0]

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -33,7 +33,7 @@ class Entry:
 
 
 def is_control(mark: str, place: str) -> bool:
-    if (word := mark.lower()) not in _YES | _NO:
+    if (word := batch_name(mark).lower()) not in _YES | _NO:
         raise DataError(
             f"{place}: {quoted(mark)} does not say if this is a control. Write yes or no."
         )
@@ -60,12 +60,15 @@ def stem_of(path: Path) -> str:
     return batch_name((path.with_suffix("") if path.suffix.lower() in COMPRESSED else path).stem)
 
 
-def from_sheet(sheet: Path, encoding: str | None = None) -> list[Entry]:
+def from_sheet(
+    sheet: Path, encoding: str | None = None, note: Callable[[str], None] | None = None
+) -> list[Entry]:
     """A file's path counts from the sheet's folder, or else from the current one."""
     if not sheet.is_file():
         raise FileError(f"There is no sample sheet {sheet}. Check the name and the folder.")
     with reading(sheet, "a sample sheet"):
-        rows = _rows(sheet, encoding)
+        everything = _rows(sheet, encoding)
+    rows = [(line, cells) for line, cells in everything if not cells[0].startswith("#")]
     start = next((k for k, (_, cells) in enumerate(rows) if _is_header(cells)), None)
     if start is None:
         raise FileError(
@@ -89,6 +92,13 @@ def from_sheet(sheet: Path, encoding: str | None = None) -> list[Entry]:
         control = is_control(row.get(mark, ""), place)
         about = {name: _plain(row.get(name, ""), style) for name in header}
         entries.append(Entry(path, batch_name(row["batch"]), control, about))
+    # Such a row may have been switched off, or may be that of a sample called '#1'.
+    full = [row for row in everything if row[0] > rows[start][0] and len(row[1]) == len(header)]
+    if note and (off := [str(row[0]) for row in full if row not in rows]):
+        note(
+            f"{sheet}, line{'s' * (len(off) > 1)} {listed(off)}: left out, since # starts a "
+            "comment. If it is part of a name, put the column 'file' first."
+        )
     if not entries:
         raise DataError(f"{sheet} lists no files.")
     if not any(entry.control for entry in entries):
@@ -129,7 +139,7 @@ def _rows(sheet: Path, encoding: str | None) -> list[tuple[int, list[str]]]:
         tables = [list(csv.reader(lines, delimiter=d, skipinitialspace=True)) for d in ",;\t| "]
     tidied = [[[cell.strip("\ufeff").strip() for cell in row] for row in rows] for rows in tables]
     rows = next((each for each in tidied if any(map(_is_header, each))), [])
-    return [(k, row) for k, row in enumerate(rows, 1) if any(row) and not row[0].startswith("#")]
+    return [(k, row) for k, row in enumerate(rows, 1) if any(row)]
 
 
 def _is_table(path: Path) -> bool:

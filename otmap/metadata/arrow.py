@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from otmap.metadata.column import Column, column_in
+from otmap.metadata.column import LABEL, Column, column_in
 
 _JVM_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema")
 _PANDAS, _PANDAS_ATTRS = b"pandas", b"PANDAS_ATTRS"
@@ -14,12 +14,23 @@ _PANDAS, _PANDAS_ATTRS = b"pandas", b"PANDAS_ATTRS"
 def columns_of(schema: Any) -> list[Column]:
     """From each field's own metadata, or else from the `attrs` of the frame that was saved."""
     attrs: dict[str, Any] = {}
+    categories = _categorical(schema)
     for key, text in (schema.metadata or {}).items():
         with suppress(AttributeError, KeyError, TypeError, ValueError):
             attrs |= _attrs(key, json.loads(text)) if key in (_PANDAS, _PANDAS_ATTRS) else {}
     own = (Column.of(_decoded(field.metadata or {})) for field in schema)
-    both = zip(own, schema.names, strict=True)
-    return [column if column.role else column_in(attrs, name) for column, name in both]
+    return [
+        Column(LABEL) if name in categories else column if column.role else column_in(attrs, name)
+        for column, name in zip(own, schema.names, strict=True)
+    ]
+
+
+def _categorical(schema: Any) -> set[str]:
+    """Parquet stores categories of numbers as plain numbers, and only pandas' record tells."""
+    with suppress(AttributeError, KeyError, TypeError, ValueError):
+        columns = schema.pandas_metadata["columns"]
+        return {each["field_name"] for each in columns if each["pandas_type"] == "categorical"}
+    return set()
 
 
 def updated_schema(schema: Any, types: Mapping[int, Any], units: Mapping[int, str]) -> Any:

@@ -25,7 +25,7 @@ _CELL_PROFILER = {
         r"(\w+_)?(Number_Object_Number|Parent_[A-Z]\w+|\w+ClosestObjectNumber\w*)"
     ),
 }
-_PULSE_FEATURE = re.compile(r"(?i)(.*)[-_ ](A|AREA|H|HEIGHT|W|WIDTH)")
+_PULSE_FEATURE = re.compile(r"(?i)(.*)[-_ .](?:(A|AREA|INT)|(H|HEIGHT|PEAK)|(W|WIDTH|TOF))")
 _GAUSSIAN_PULSE = {"center", "offset", "width", "residual"}
 _METAL = re.compile(r"\(?([A-Z][a-z]?|BCKG)(\d{2,3})\)?D[id]")
 # An isotope before or after a marker, as in 142Nd_CD19 and CD19 (Nd142).
@@ -38,7 +38,7 @@ _ISOTOPE = re.compile(
 )
 _BEADS = re.compile(r"(.*[\W_]|eq4?)?beads?([\W_\d].*)?|eq ?4?", re.IGNORECASE)
 _BARCODE = re.compile(r"bc ?\d*|.*barcod.*|mcb ?\d*", re.IGNORECASE)
-_SCATTER = re.compile(r"[FS]SC?\d?([ _-].*)?|.*(forward|side) scatter.*", re.IGNORECASE)
+_SCATTER = re.compile(r"[FS]SC?\d?([ _.-].*)?|.*(forward|side) scatter.*", re.IGNORECASE)
 
 
 def is_metal(channel: str) -> bool:
@@ -47,6 +47,15 @@ def is_metal(channel: str) -> bool:
 
 def is_scatter(channel: str) -> bool:
     return bool(_SCATTER.fullmatch(channel))
+
+
+def instrument_of(names: Sequence[str]) -> str:
+    """The kind of cytometer whose channels have these names, in whatever format; or nothing."""
+    if any(map(is_metal, names)):
+        return "mass"
+    return "flow" * any(
+        name[:3].upper() == "FSC" and is_scatter(name) and pulse_feature(name)[1] for name in names
+    )
 
 
 def marker_of(channel: str, description: str) -> str:
@@ -96,7 +105,7 @@ def channel_roles(channels: Sequence[str], markers: Sequence[str]) -> dict[int, 
 def pulse_feature(channel: str) -> tuple[str, str]:
     """The detector, and A, H or W for the area, height or width of its pulse, if the name says."""
     found = _PULSE_FEATURE.fullmatch(channel)
-    return (found[1], found[2][0].upper()) if found else (channel, "")
+    return (found[1], "AHW"[(found.lastindex or 0) - 2]) if found else (channel, "")
 
 
 def idle_channels(channels: Sequence[str], markers: Sequence[str]) -> dict[int, str]:

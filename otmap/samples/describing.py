@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from otmap.interfaces.foreign import as_pandas
-from otmap.io.columns.roles import find_roles, general_role
+from otmap.io.columns.roles import find_roles, general_role, without_batch_effect
 from otmap.io.formats.detect import open_table
 from otmap.io.formats.frame import FrameTable
 from otmap.io.tables.options import ReadOptions
@@ -22,7 +22,8 @@ def describe_columns(data: Any, options: ReadOptions | None = None) -> pd.DataFr
 
     Returns:
         A row for each column, by name: its `role` (measurement, coordinate, time, label or
-            identifier), its `units`, whether it is `taken`, and the `reason` if it is not.
+            identifier), its `units`, whether it is `taken` by `fit` and `corrected` by `correct`,
+            and the `reason` if it is not.
 
     Examples:
         >>> import otmap, pandas as pd
@@ -36,9 +37,11 @@ def describe_columns(data: Any, options: ReadOptions | None = None) -> pd.DataFr
         frame = as_pandas(data)
         frame = frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(frame)
         table = FrameTable(frame, "the table")
-    rows = []
-    for j, role in find_roles(table, range(len(table.names))).items():
-        reason = "" if role.name == MEASUREMENT else role.name
-        rows.append((general_role(role.name), table.units.get(j, ""), not reason, reason))
+    rows, columns = [], range(len(table.names))
+    uncorrected = without_batch_effect(table, columns)
+    for j, role in find_roles(table, columns).items():
+        taken, units = role.name == MEASUREMENT, table.units.get(j, "")
+        reason = uncorrected.get(j, "") if taken else role.name
+        rows.append((general_role(role.name), units, taken, not reason, reason))
     names = pd.Index(table.names, name="name")
-    return pd.DataFrame(rows, names, ["role", "units", "taken", "reason"])
+    return pd.DataFrame(rows, names, ["role", "units", "taken", "corrected", "reason"])

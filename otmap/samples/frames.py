@@ -1,5 +1,6 @@
 """Choose and find the columns of DataFrames, by the rules that hold for files."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 from otmap.errors import DataError, OtmapWarning
 from otmap.io.columns.choice import locate, match_columns
 from otmap.io.columns.lookup import Names
-from otmap.io.columns.roles import find_roles
+from otmap.io.columns.roles import find_roles, without_batch_effect
 from otmap.io.formats.frame import FrameTable
 from otmap.io.tables.options import Selection
 from otmap.io.tables.table import listed
@@ -22,13 +23,18 @@ def is_named(points: Any) -> bool:
 
 
 def choose_columns(
-    frames: Mapping[str, pd.DataFrame], columns: Sequence[str] | None, ignore: Sequence[str]
+    frames: Mapping[str, pd.DataFrame],
+    columns: Sequence[str] | None,
+    ignore: Sequence[str],
+    to_correct: bool = False,
 ) -> tuple[list[str], dict[str, str]]:
     """The first frame's names of the columns to transport, and why the others are left alone.
 
-    A column of numbers that is left alone unasked earns a warning.
+    A column of numbers that is left alone unasked, or corrected in doubt, earns a warning.
     """
     tables = [Names(FrameTable(frame, f"the {label}")) for label, frame in frames.items()]
+    for table in (names.table for names in tables if to_correct):
+        table.roles |= without_batch_effect(table, range(len(table.names)))
     selection = Selection(columns, ignore if columns is None else ())  # type: ignore[arg-type]
     match = match_columns(tables, selection, [set() for _ in tables])
     left_alone: dict[str, str] = {}
@@ -38,13 +44,15 @@ def choose_columns(
             left_alone[name := str(frame.columns[j])] = why
             if frame.dtypes.iloc[j].kind in "iuf":
                 numeric[f"{name} ({why})"] = None
+    doubts = match.doubts if to_correct and not ignore else []
+    remarks = [re.sub(r"--(ignore|columns)", r"\1=[...]", doubt) for doubt in doubts]
     if numeric:
-        warnings.warn(
+        remarks.append(
             f"Left alone: {listed(list(numeric))}. Choose otherwise with columns=[...], or "
-            "confirm with ignore=[...].",
-            OtmapWarning,
-            stacklevel=5,
+            "confirm with ignore=[...]."
         )
+    for remark in remarks:
+        warnings.warn(remark, OtmapWarning, stacklevel=5)
     first = next(iter(frames.values()))
     return [str(first.columns[j]) for j in match.columns[0]], left_alone
 

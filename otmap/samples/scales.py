@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from otmap.metadata.channels import is_metal, is_scatter, marker_key
+from otmap.metadata.channels import instrument_of, is_scatter, marker_key
 from otmap.registry import Spec
 
 _COFACTORS = {"mass": 5, "flow": 150, "spectral": 6000}
@@ -19,7 +19,7 @@ def usual_transform(
     """A transform for raw values, and what they were taken for; None if they need none."""
     if np.quantile(points, 0.999, axis=0).max() < _RAW:
         return None
-    instrument = instrument or "mass" * any(map(is_metal, columns or ()))
+    instrument = instrument or instrument_of(columns or ())
     if not instrument:
         centred = points - points.mean(0)
         skewed = np.mean(centred**3, 0) > _SKEWED * np.mean(centred**2, 0) ** 1.5

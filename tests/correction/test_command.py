@@ -223,3 +223,22 @@ def test_a_sheets_numbers_are_read_like_a_tables(typed, meant, tmp_path):
     lines = [f"{k}.fcs;a;{dose}" for k, dose in enumerate(typed)]
     (sheet := tmp_path / "sheet.csv").write_text("\n".join(["file;batch;dose", *lines]), "utf-8")
     assert [entry.about["dose"] for entry in from_sheet(sheet)] == meant
+
+
+def test_a_sheet_names_the_full_rows_that_it_takes_for_comments(tmp_path):
+    from otmap.correction.sheet import from_sheet
+
+    lines = [
+        "sample,file,batch,control",
+        "# day 1",
+        "#1,a.fcs,1,1.0",
+        "P2,b.fcs,1,1.0",
+        "P3,c.fcs,1,0.0",
+    ]
+    (sheet := tmp_path / "sheet.csv").write_text("\n".join(lines))
+    entries = from_sheet(sheet, note=(notes := []).append)
+    assert [(entry.path.name, entry.control) for entry in entries] == [
+        ("b.fcs", True),
+        ("c.fcs", False),
+    ]
+    assert len(notes) == 1 and "line 3: left out" in notes[0]

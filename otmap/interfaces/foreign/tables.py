@@ -78,7 +78,10 @@ class Annotated(Foreign):
     def matrix(self) -> Any:
         """In memory: an array, a CSR matrix or a frame."""
         found = self._stored.to_memory() if hasattr(self._stored, "to_memory") else self._stored
-        return found.tocsr() if hasattr(found, "tocsr") else found
+        if hasattr(found, "tocsr"):
+            return found.tocsr()
+        # A backed matrix must be read now, since copying the AnnData closes its file.
+        return np.asarray(found) if hasattr(found, "read_direct") else found
 
     def copy(self) -> Any:
         data = self.original
@@ -90,10 +93,13 @@ class Annotated(Foreign):
                 raise DataError("The AnnData is too large to be dense. Give its sparse X itself.")
             matrix = matrix.toarray()
         pandas, obs = imported("pandas"), self.original.obs
-        values = pandas.DataFrame(np.asarray(matrix), obs.index, self.names)
+        if is_table := hasattr(matrix, "columns"):
+            values = matrix.set_axis(self.names, axis=1)
+        else:
+            values = pandas.DataFrame(np.asarray(matrix), obs.index, self.names)
         obs = obs.rename(columns={name: f"obs.{name}" for name in {*self.names} & {*obs}})
         frame = pandas.concat([values, obs[[name for name in obs if name in also]]], axis=1)
-        roles = variable_roles(self.names)
+        roles = {} if is_table else variable_roles(self.names)
         frame.attrs = {"roles": {self.names[j]: role for j, role in roles.items()}}
         return frame
 

@@ -10,8 +10,6 @@ from otmap.io.columns.roles import COUNTER, IDENTIFIER, TEXT, Role, count_fracti
 from otmap.io.tables.options import Selection
 from otmap.io.tables.table import MEASUREMENT, Table, listed, quoted
 
-_FEW_VALUES = 10
-
 
 @dataclass
 class Match:
@@ -21,6 +19,8 @@ class Match:
     texts: list[list[int]]  # left alone for holding words
     #: For each table, why each column that nobody asked about is left alone.
     left_alone: list[dict[int, str]] = field(default_factory=list)
+    #: The notes on columns that were taken, but may be labels.
+    doubts: list[str] = field(default_factory=list)
 
 
 def match_columns(tables: list[Names], selection: Selection, reserved: list[set[int]]) -> Match:
@@ -67,10 +67,11 @@ def match_columns(tables: list[Names], selection: Selection, reserved: list[set[
     used = [tables[k].of(j) for j in chosen[k]]
     for name in used:
         tables[k].one(name)
-    notes += _describe(tables, roles, chosen[k], k)
+    doubts = _doubts(tables[k], roles[k], chosen[k])
+    notes += _describe(tables, roles, chosen[k], k) + doubts
     texts = [[j for j, role in side.items() if role.name == TEXT] for side in roles]
     why = [{j: role.name for j, role in side.items() if role.name != MEASUREMENT} for side in roles]
-    return Match(chosen, used if tables[k].table.named else None, notes, texts, why)
+    return Match(chosen, used if tables[k].table.named else None, notes, texts, why, doubts)
 
 
 def _check_size(table: Table, count: int) -> None:
@@ -167,14 +168,20 @@ def _describe(
     if reasons:
         parts = "; ".join(f"{listed(list(which))} ({why})" for why, which in reasons.items())
         notes.append(f"Left alone: {parts}. Use --columns to choose otherwise.")
-    judged = [(j, roles[k][j]) for j in chosen if j in roles[k]]
-    coarse = [quoted(names.of(j)) for j, r in judged if r.whole and 0 < r.distinct <= _FEW_VALUES]
-    if coarse and any(not role.whole for _, role in judged):
-        notes.append(
-            f"Transported although they hold only a few whole numbers: {listed(coarse)}. "
-            "If they are labels, give --ignore."
-        )
     return notes
+
+
+def _doubts(names: Names, roles: dict[int, Role], chosen: list[int]) -> list[str]:
+    """Beside continuous values, a few that keep recurring may be clusters, wells or doses."""
+    judged = {j: roles[j] for j in chosen if j in roles and roles[j].count}
+    coarse = [j for j, role in judged.items() if role.is_coarse]
+    if not coarse or all(role.whole or role.is_coarse for role in judged.values()):
+        return []
+    return [
+        "Transported although they hold only a few different values: "
+        f"{listed([quoted(names.of(j)) for j in coarse])}. Give --ignore if they are labels, "
+        "or confirm with --columns."
+    ]
 
 
 def locate(

@@ -11,14 +11,15 @@ import pyarrow.compute as pc
 from otmap.errors import DataError
 from otmap.io.tables.numbers import as_text, is_numeric_type, is_quantity, parse
 from otmap.io.tables.table import Chunk, Table
-from otmap.metadata.channels import CLOCK, CLOCK_NAMES, bookkeeping
-from otmap.metadata.column import IDENTIFIER, LABEL, MEASUREMENT, ROLES, TIME
+from otmap.metadata.channels import CLOCK, CLOCK_NAMES, bookkeeping, idle_channels
+from otmap.metadata.column import COORDINATE, IDENTIFIER, LABEL, MEASUREMENT, ROLES, TIME
 
 TEXT, EMPTY, INDEX = "text", "empty", "index"
 COUNTER, INDICATOR = "row counter", "only 0 and 1"
 NOT_NUMBERS = "not numbers"
 _SAMPLE_ROWS = 5_000
 _SAMPLE_CELLS = 200_000
+_FEW_VALUES = 30
 
 # By the last word of the name, and only for whole numbers: 'cluster' but not 'cluster_size'.
 _IDENTIFIERS = re.compile(
@@ -31,6 +32,9 @@ _LABELS = re.compile(
     "|fold|split|sex|gender|gate|chr|chrom|chromosome|run|lane|experiment|species"
     "|date|day|week|month|year|timepoint|visit"
 )
+# A position is named by one word of each, as in 'Centroid X µm'.
+_PLACES = {"centroid", "center", "centre", "position", "pos", "location", "coord", "coordinate"}
+_AXES = {"x", "y", "z"}
 
 
 @dataclass
@@ -38,14 +42,23 @@ class Role:
     name: str
     whole: bool = False  # holds whole numbers only
     distinct: int = 0
+    count: int = 0  # of the numbers looked at
+
+    @property
+    def is_coarse(self) -> bool:
+        return 0 < self.distinct <= min(_FEW_VALUES, self.count / 5)
 
 
 def find_roles(table: Table, columns: Iterable[int]) -> dict[int, Role]:
     """What each column holds, judged by its name and its first few thousand values."""
     columns = list(columns)
-    known = bookkeeping(table.names) | table.roles
-    samples = _sample(table, [j for j in columns if j not in known])
-    roles = {j: Role(known[j]) if j in known else _judge(table, j, samples[j]) for j in columns}
+    known = bookkeeping(table.names, with_time=bool(table.instrument)) | table.roles
+    # Programs add their clusters to a cytometer's channels, so those values are looked at too.
+    open_to_doubt = (None, MEASUREMENT) if table.instrument else (None,)
+    samples = _sample(table, [j for j in columns if known.get(j) in open_to_doubt])
+    roles = {j: _judge(table, j, samples[j]) if j in samples else Role("") for j in columns}
+    for j in known.keys() & roles.keys():
+        roles[j].name = known[j]
     if not any(role.name == MEASUREMENT and not role.whole for role in roles.values()):
         # Among counts, 0 and 1 are counts too, and so is a short run like 1, 2, 3, 4, 5.
         weak = [INDICATOR]
@@ -55,6 +68,26 @@ def find_roles(table: Table, columns: Iterable[int]) -> dict[int, Role]:
         for role in roles.values():
             role.name = MEASUREMENT if role.name in weak else role.name
     return roles
+
+
+def without_batch_effect(table: Table, free: Iterable[int]) -> dict[int, str]:
+    """The measurements that `fit` may transport but `correct` leaves alone, and why."""
+    free = [j for j in free if table.roles.get(j, MEASUREMENT) == MEASUREMENT]
+    markers = table.markers or [""] * len(table.names)
+    found = idle_channels(table.names, markers) if table.instrument else {}
+    if places := {j: COORDINATE for j in free if _is_position(table.names[j])}:
+        others = find_roles(table, (j for j in free if j not in places))
+        found |= places if any(role.name == MEASUREMENT for role in others.values()) else {}
+    return {j: found[j] for j in free if j in found}
+
+
+def _is_position(name: str) -> bool:
+    words = _words(name)
+    return bool(_PLACES.intersection(words) and _AXES.intersection(words))
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+|#", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def general_role(reason: str) -> str:
@@ -112,10 +145,10 @@ def _judge(table: Table, column: int, parts: list[pa.Array]) -> Role:
         return Role(MEASUREMENT, whole and not quantities, distinct)
 
     steps = np.diff(numbers)
-    if name and CLOCK_NAMES.fullmatch(name) and len(steps) >= 9 and np.all(steps >= 0):
-        return Role(CLOCK)
+    if name and CLOCK_NAMES.fullmatch(name) and len(steps) >= 9 and np.mean(steps >= 0) > 0.9:
+        return Role(CLOCK)  # which restarts wherever two acquisitions were joined
     if not whole or not len(numbers):
-        return Role(MEASUREMENT, False, distinct)
+        return Role(MEASUREMENT, False, distinct, len(numbers))
     if _is_code(cells):
         return Role(IDENTIFIER, True)
     counts_up = len(steps) >= 4 and np.all(steps == 1)
@@ -125,7 +158,7 @@ def _judge(table: Table, column: int, parts: list[pa.Array]) -> Role:
         return Role(IDENTIFIER, True)  # so many counts in so small a range would repeat
     if table.named and len(numbers) >= 10 and np.isin(numbers, (0, 1)).all():
         return Role(INDICATOR, True)
-    return Role(MEASUREMENT, True, distinct)
+    return Role(MEASUREMENT, True, distinct, len(numbers))
 
 
 def check_still_text(table: Table, chunk: Chunk, columns: list[int]) -> None:
@@ -141,8 +174,7 @@ def check_still_text(table: Table, chunk: Chunk, columns: list[int]) -> None:
 
 
 def role_by_name(name: str, column: int) -> str | None:
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    words = [word for word in re.findall(r"[^\W_]+|#", spaced) if not word.isdigit()]
+    words = [word for word in _words(name) if not word.isdigit()]
     if not words:
         return IDENTIFIER if not name or name.startswith("...") else None
     last, pair = words[-1], "".join(words[-2:])

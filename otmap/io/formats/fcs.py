@@ -17,7 +17,6 @@ from otmap.io.tables.table import MEASUREMENT, Chunk, Mapped, Table, tidy
 from otmap.metadata.channels import (
     CLOCK,
     channel_roles,
-    is_metal,
     marker_key,
     marker_of,
     pulse_feature,
@@ -54,9 +53,8 @@ class FcsTable(Table):
         if options.markers and any(named := _markers(self.names, markers)):
             self.markers = named
         spectral = _SPECTRAL.search(found.text.get("cyt", ""))
-        self.instrument = (
-            "mass" if any(map(is_metal, self.names)) else "spectral" if spectral else "flow"
-        )
+        if self.instrument != "mass":
+            self.instrument = "spectral" if spectral else "flow"
         self.spillover = None
         if options.compensate:
             self.spillover = read_spillover(found.text, self.names, path, self.notes)

@@ -27,7 +27,7 @@ from otmap.io.tables.table import (
     row_ranges,
     with_values,
 )
-from otmap.metadata.channels import is_metal, variable_roles
+from otmap.metadata.channels import instrument_of, variable_roles
 
 
 class _GuardedFile(io.FileIO):
@@ -98,8 +98,9 @@ class AnnDataTable(Table):
         names += [f"obs.{name}" if name in taken else name for name in annotations]
         self.name_columns([str(name) for name in names], len(names))
         variables = self.names[: self.width]
-        self.roles = dict.fromkeys(range(len(names)), "obs") | variable_roles(variables)
-        self.instrument = "mass" if any(map(is_metal, variables)) else ""
+        self.roles = dict.fromkeys(range(self.width, len(names)), "obs")
+        self.roles |= {} if self.encoding == "dataframe" else variable_roles(variables)
+        self.instrument = instrument_of(variables)
         self.output_key = self.key
         if options.key_added is not None:
             self.output_key = f"{'obsm' if options.obsm else 'layers'}/{options.key_added}"

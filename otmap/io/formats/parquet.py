@@ -15,7 +15,7 @@ from otmap.io.tables.numbers import is_numeric_type, storage_type
 from otmap.io.tables.options import ReadOptions
 from otmap.io.tables.table import CHUNK_CELLS, Batches, Chunk, Mapped, Table, listed, peek
 from otmap.metadata.arrow import columns_of, updated_schema
-from otmap.metadata.column import LABEL, TIME
+from otmap.metadata.column import IDENTIFIER, LABEL, TIME
 
 _CODECS = {name: name for name in ("GZIP", "BROTLI", "ZSTD", "LZ4")}
 # Hadoop's LZ4 has no name in pyarrow, and cannot be written.
@@ -65,6 +65,15 @@ class ParquetTable(Table):
                 self.roles[j] = TIME
             elif not (text or is_numeric_type(field.type)):
                 self.roles[j] = LABEL if pa.types.is_dictionary(field.type) else NOT_NUMBERS
+        if any(map(is_numeric_type, self.schema.types)):
+            self.roles |= dict.fromkeys(self._numerals(), IDENTIFIER)
+
+    def _numerals(self) -> list[int]:
+        """As in a data frame, whole numbers were kept as text on purpose."""
+        types = enumerate(self.schema.types)
+        texts = [j for j, kind in types if j not in self.roles and not is_numeric_type(kind)]
+        first = next(self._chunks(), None) if texts else None
+        return [j for j in texts if first and pc.all(pc.utf8_is_digit(first.cells(j))).as_py()]
 
     def _open(self, unit: str | None) -> pq.ParquetFile:
         return pq.ParquetFile(

@@ -25,6 +25,7 @@ from otmap.errors import (
     install_hint,
 )
 from otmap.io.tables.numbers import NumberStyle, as_text, is_quantity, marks_of, parse
+from otmap.metadata.channels import instrument_of
 from otmap.metadata.column import MEASUREMENT as MEASUREMENT
 from otmap.metadata.column import Column
 from otmap.metadata.units import UnitChange
@@ -119,6 +120,7 @@ class Table(ABC):
     def name_columns(self, names: Sequence[str] | None, width: int) -> None:
         self.named = names is not None
         self.names = [str(j + 1) for j in range(width)] if names is None else [*map(tidy, names)]
+        self.instrument = instrument_of(self.names)
 
     def describe(self, columns: Iterable[Column]) -> None:
         """Take what the data states of its first columns, over what the format has guessed."""
