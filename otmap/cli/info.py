@@ -35,8 +35,10 @@ def info(
         say("It can draw: a point has many possible images.")
     say(f"Columns: {', '.join(transport.columns) if transport.columns else 'by position'}.")
     for condition in transport.conditions.columns:
-        values = ", ".join(condition.categories) or f"{condition.low:g} to {condition.high:g}"
-        values = f"periodic, with period {condition.period:g}" if condition.period else values
+        values = ", ".join(condition.categories) or condition.range
+        if condition.period:
+            values = f"{values}, " * condition.has_range
+            values += f"periodic, with period {condition.period:g}"
         say(f"Condition {condition.name}: {values}.")
     for name, (source, target) in transport.units.items():
         say(f"Units of {name}: {source or 'unknown'} to {target or 'unknown'}.")

@@ -1,7 +1,8 @@
 """The data that an objective sees: tensors on the training device, already preconditioned."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 from torch import Tensor
 
 
@@ -57,6 +58,10 @@ class Pair:
         a: The weights of `x`.
         b: The weights of `y`.
         condition: The encoded condition, of shape `(condition_dim,)`, or None.
+        harmonics: For each entry of `condition`, which harmonic of a periodic condition it is, or
+            0. It may be empty if there is none.
+        members: If the pair is a bin of a continuous condition, some of its points' own encoded
+            conditions, as an array with one a row. `condition` is about their mean.
     """
 
     x: Tensor
@@ -64,6 +69,8 @@ class Pair:
     a: Tensor
     b: Tensor
     condition: Tensor | None = None
+    harmonics: tuple[int, ...] = field(default=(), kw_only=True)
+    members: np.ndarray | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     def condition_rows(self, count: int) -> Tensor | None:
         """The condition, repeated for `count` points."""

@@ -19,13 +19,16 @@ from otmap.metadata.dates import CYCLES, is_date, places_in_cycle
 Periods = float | Mapping[str, float] | None
 
 _HARMONICS = 3
+#: The harmonics bridge a gap up to this share of the period, or multiple of the next widest.
+_LEAST_GAP, _GAP_RATIO = 1 / 8, 2
 
 
 @dataclass(frozen=True)
 class Condition:
     """One column: categories, encoded one-hot, or numbers, scaled from `low..high` to -1..1.
 
-    Numbers with a `period` are encoded as the cosines and sines of their first harmonics.
+    Numbers with a `period` are encoded as the cosines and sines of their first harmonics. If they
+    cover only an arc of the circle, that is `low..high`, and other numbers count as its nearer end.
     """
 
     name: str
@@ -57,30 +60,53 @@ class Condition:
             )
         return np.eye(self.width)[codes]
 
-    def _scaled(self, values: pd.Series) -> np.ndarray:
+    def numbers(self, values: pd.Series) -> np.ndarray:
+        """Finite ones, and within one period if there is one."""
         if self.period and self.name in CYCLES:
             values = pd.Series(places_in_cycle(self.name, values))
         numbers = pd.to_numeric(values, errors="coerce").to_numpy(float)
         if not np.isfinite(numbers).all():
             wrong = values[~np.isfinite(numbers)].iloc[0]
             raise DataError(f"The condition '{self.name}' must be a finite number, not '{wrong}'.")
-        if self.period:  # rounded, so that 0 and a whole period are one value
-            turns = np.round(numbers / self.period, 12) % 1
-            return self.features(torch.tensor(turns.round(12) * self.period)[:, None]).numpy()
+        if not self.period:
+            return numbers
+        # Rounded, so that 0 and a whole period are one value.
+        return (np.round(numbers / self.period, 12) % 1).round(12) * self.period
+
+    def _scaled(self, values: pd.Series) -> np.ndarray:
+        numbers = self.numbers(values)
+        placed = self._around_arc(numbers) if self.period else numbers
         slack = 1e-6 * max(abs(self.low), abs(self.high))
-        if ((numbers < self.low - slack) | (numbers > self.high + slack)).any():
+        if self.has_range and ((placed < self.low - slack) | (placed > self.high + slack)).any():
             warnings.warn(
-                f"The condition '{self.name}' lies outside the trained range, {self.low:g} to "
-                f"{self.high:g}: the map is extrapolating.",
+                f"The condition '{self.name}' lies outside the trained range, {self.range}: the "
+                "map is extrapolating.",
                 OtmapWarning,
                 stacklevel=2,
             )
+        if self.period:
+            return self.features(torch.tensor(numbers)[:, None]).numpy()
         return self.scale(numbers)[:, None]
+
+    @property
+    def has_range(self) -> bool:
+        return not self.period or self.low < self.high
+
+    @property
+    def range(self) -> str:
+        return f"{self.low:g} to {self.high - self.period * (self.high > self.period):g}"
+
+    def _around_arc(self, numbers: Any) -> Any:
+        """The same places on the circle, within half a period of the arc's middle."""
+        turns = (numbers - (self.low + self.high) / 2) / self.period
+        return numbers - self.period * turns.round()
 
     def features(self, numbers: torch.Tensor) -> torch.Tensor:
         """Shape (rows, width), from a column of a numeric condition."""
         if not self.period:
             return self.scale(numbers)
+        if self.has_range:  # harmonics that were fitted to an arc can do anything beyond it
+            numbers = self._around_arc(numbers).clamp(self.low, self.high)
         # Each harmonic changes more slowly than the first, so that near codes mean near values.
         angles, orders = numbers * (2 * math.pi / self.period), range(1, _HARMONICS + 1)
         return torch.cat([f(k * angles) / k**2 for k in orders for f in (torch.cos, torch.sin)], 1)
@@ -112,7 +138,8 @@ class Conditions:
             # An hour that is a plain number may be the time since a treatment.
             is_cycle = name == "dayofyear" or (name in CYCLES and is_date(values.iloc[0]))
             if period := given.get(str(name), CYCLES[str(name)] if is_cycle else 0):
-                columns.append(Condition(str(name), period=period))
+                places = Condition(str(name), period=period).numbers(values.dropna())
+                columns.append(Condition(str(name), (), *_covered_arc(places, period), period))
                 continue
             if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
                 columns.append(Condition(str(name), (), float(values.min()), float(values.max())))
@@ -142,8 +169,12 @@ class Conditions:
     @property
     def periodic(self) -> tuple[int, ...]:
         """The encoded columns that repeat."""
-        periods = [column.period for column in self.columns for _ in range(column.width)]
-        return tuple(j for j, period in enumerate(periods) if period)
+        return tuple(j for j, order in enumerate(self.harmonics) if order)
+
+    @property
+    def harmonics(self) -> tuple[int, ...]:
+        """For each encoded column, which harmonic it is, or 0."""
+        return tuple(j // 2 + 1 if c.period else 0 for c in self.columns for j in range(c.width))
 
     def encode_blindly(self, given: torch.Tensor) -> torch.Tensor:
         """From a tensor of numbers whose values cannot be read."""
@@ -194,6 +225,19 @@ class Conditions:
         if values.ndim not in (1, 2) or values.shape[-1] != len(self.columns):
             raise DataError(f"The condition needs one value for each of {', '.join(self.names)}.")
         return list(values.T)
+
+
+def _covered_arc(places: np.ndarray, period: float) -> tuple[float, float]:
+    """Its ends, if one gap is far wider than chance or a regular spacing leaves; or else zeros."""
+    places = np.unique(places)
+    if len(places) < 3:
+        return 0.0, 0.0
+    gaps = np.diff(places, append=places[0] + period)
+    second, widest = np.argsort(gaps)[-2:]
+    if gaps[widest] <= max(_GAP_RATIO * gaps[second], _LEAST_GAP * period):
+        return 0.0, 0.0
+    start = places[(widest + 1) % len(places)]
+    return float(start), float(start + period - gaps[widest])
 
 
 def _periods_by_name(periods: Periods, names: Sequence[str]) -> dict[str, float]:

@@ -19,6 +19,7 @@ _ROWS_PER_VALUE = 20
 _FEW_VALUES, _MAX_VALUES = 8, 256
 _ROWS_PER_BIN = 200
 _BIN_DEPTH = 5
+_MEMBERS = 2000
 #: By chance, so many rows lie beyond the other side's range once in a thousand times, and two
 #: sides' mean conditions lie so many standard errors apart about as rarely.
 _STRAY_ROWS, _STANDARD_ERRORS = 10, 3.3
@@ -62,6 +63,8 @@ def group(source: Side, target: Side, conditions: Conditions) -> list[Pair]:
     continuous = unmatched or len(values) > min(
         _MAX_VALUES, max(_FEW_VALUES, rows / _ROWS_PER_VALUE)
     )
+    # A periodic number is smooth by its nature, so it gains nothing from more groups than bins.
+    continuous |= bool(conditions.periodic) and counts[0] > 2**_BIN_DEPTH
     if continuous:
         source, target = _within_common_range(source, target, np.flatnonzero(numeric))
         values = np.unique(_stacked(source, target), axis=0)
@@ -77,7 +80,7 @@ def group(source: Side, target: Side, conditions: Conditions) -> list[Pair]:
                     "both sides; a shared control must come without the condition column."
                 )
         pairs += _bins(x, y, _BIN_DEPTH if continuous else 0)
-    return pairs
+    return [replace(pair, harmonics=conditions.harmonics) for pair in pairs]
 
 
 def _within_common_range(x: Side, y: Side, columns: np.ndarray) -> tuple[Side, Side]:
@@ -143,11 +146,12 @@ def _bins(x: Side, y: Side, depth: int) -> list[Pair]:
     least = _ROWS_PER_VALUE if depth > _BIN_DEPTH - 2 else _ROWS_PER_BIN
     if depth and all(len(side) >= least for half in halves for side in half):
         return [pair for source, target in halves for pair in _bins(source, target, depth - 1)]
-    return [
-        _pair(
-            *_at_equal_conditions(x, y), torch.from_numpy(values[0] + (values - values[0]).mean(0))
-        )
-    ]
+    pair = _pair(
+        *_at_equal_conditions(x, y), torch.from_numpy(values[0] + (values - values[0]).mean(0))
+    )
+    if (values == values[0]).all():
+        return [pair]
+    return [replace(pair, members=np.random.default_rng(0).permutation(values)[:_MEMBERS].copy())]
 
 
 def _half(side: Side, column: int, cut: float, upper: bool) -> Side:

@@ -1,5 +1,7 @@
 """Conditions that repeat: angles, hours and the day of the year."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,3 +70,35 @@ def test_a_bad_period_names_its_cause(period, message, rng):
     frame = pd.DataFrame(rng.random((50, 2)), columns=["u", "angle"])
     with pytest.raises(SpecError, match=message):
         otmap.fit(frame, frame, condition="angle", period=period)
+
+
+def seasonal(rng, rows, names):
+    given = pd.DataFrame(rng.random((rows, len(names))), columns=names)
+    level = sum(np.sin(2 * np.pi * given[k]) if "angle" in k else given[k] ** 2 for k in names)
+    x = rng.gamma(2, 0.7, rows) * (1 + 0.3 * np.tanh(level)) + 2 * level
+    return x.to_numpy()[:, None], (1.3 * x + level).to_numpy()[:, None], given
+
+
+@pytest.mark.parametrize("rows", [600, 3650])
+@pytest.mark.parametrize("names", ["angle", "angle dose", "angle angle2", "age dose time"])
+def test_a_map_is_never_wild_between_the_middles_of_its_bins(names, rows, rng):
+    names = names.split()
+    period = {name: 1 for name in names if "angle" in name} or None
+    for _ in range(5):
+        (x, _, a), (_, y, b), (new, image, c) = (seasonal(rng, rows, names) for _ in range(3))
+        given = {"source_condition": a, "target_condition": b, "period": period}
+        moved = otmap.fit(x, y, "gaussian", **given, bounds=None, **QUICK)(new, c)
+        assert np.square(moved - image).mean() < 0.7 * np.square(new - image).mean()
+
+
+def test_a_map_fitted_on_one_season_warns_in_the_others_and_stays_sane(rng, tmp_path):
+    days = np.tile(np.r_[335:366, 1:60], 20)
+    x, y = rng.normal(size=(2, len(days), 1))
+    given = {"source_condition": days, "target_condition": days, "period": 365}
+    (transport := otmap.fit(x, y + 3, "quantile", **given)).save(tmp_path / "winter.otmap")
+    assert transport.diagnosis is not None
+    transport = otmap.load(tmp_path / "winter.otmap")
+    with warnings.catch_warnings(action="error"):
+        transport(x, days)
+    with pytest.warns(otmap.OtmapWarning, match="outside the trained range, 335 to 59"):
+        assert np.abs(transport(np.zeros((365, 1)), np.arange(365)) - 3).max() < 0.7
