@@ -1,6 +1,5 @@
 """`otmap fit`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +8,7 @@ import typer
 import otmap
 from otmap.cli.option_groups import option_groups
 from otmap.cli.output import JsonFlag, note, print_json, say
-from otmap.cli.samples import SourceFile, TargetFile, check_picture, sample_arguments
+from otmap.cli.samples import SourceFile, TargetFile, check_picture, sample_arguments, with_units
 from otmap.cli.table_options import ReadFlags, SelectFlags
 from otmap.cli.training_options import (
     INTERRUPTED,
@@ -94,7 +93,7 @@ def fit(
         note(f"There is no {checkpoint}, so the fit starts afresh.")
     samples = sample_arguments(pair)
     transport = otmap.fit(
-        **samples,
+        **samples | with_units(pair),
         objective=objective,
         columns=pair.columns,
         inverse=inverse,
@@ -115,8 +114,6 @@ def fit(
     )
     info = transport.info
     transport.reading = info["reading"] = pair.reading
-    takes, gives = pair.units
-    transport.provenance = replace(transport.provenance, source_units=takes, target_units=gives)
     transport.save(output)
     if picture is not None:
         from otmap.evaluation.evaluate import save_picture

@@ -21,6 +21,18 @@ def sample_arguments(pair: Any) -> dict[str, Any]:
     return {name: getattr(pair, name) for name in ("x", "y", *roles, *labels)}
 
 
+def with_units(pair: Any) -> dict[str, Any]:
+    """Those of the two samples that state units, as frames that hold them."""
+    import pandas as pd
+
+    frames = {}
+    for side, units in zip("xy", pair.units, strict=True):
+        if units:
+            frames[side] = pd.DataFrame(getattr(pair, side), copy=False)
+            frames[side].attrs["units"] = dict(enumerate(units))
+    return frames
+
+
 def check_picture(picture: Path | None, others: Sequence[Path | None]) -> None:
     if picture is None:
         return

@@ -12,7 +12,8 @@ ROLES = MEASUREMENT, COORDINATE, TIME, LABEL, IDENTIFIER
 # Section 4 of the CF conventions.
 _DEGREES = re.compile(r"degrees?_?(north|east|N|E)")
 _PLACES = re.compile(
-    r"(grid_)?(latitude|longitude)|projection_[xy]_coordinate|altitude|depth|height"
+    r"(grid_)?(latitude|longitude)|projection_[xy]_coordinate|(surface_)?altitude|depth|height"
+    r"|cell_area|realization"
 )
 
 
@@ -32,15 +33,18 @@ class Column:
         )
         if role in ROLES:
             return cls(role, units)
-        if " since " in units or name == "time" or axis == "T":
+        if " since " in units or name in ("time", "forecast_period") or axis == "T":
             return cls(TIME, units)
-        if _DEGREES.fullmatch(units) or _PLACES.fullmatch(name) or axis in ("X", "Y", "Z"):
+        is_vertical = "positive" in attributes and units in ("m", "km") and not name
+        is_place = _DEGREES.fullmatch(units) or _PLACES.fullmatch(name) or is_vertical
+        if is_place or axis in ("X", "Y", "Z"):
             return cls(COORDINATE, units)
         if "cf_role" in attributes:
             return cls(IDENTIFIER, units)
-        if "flag_meanings" in attributes or "flag_masks" in attributes:
+        if {"flag_meanings", "flag_masks", "flag_values"} & attributes.keys():
             return cls(LABEL, units)
-        return cls(MEASUREMENT if units else "", units)
+        # Identifiers are often given the units '1' too.
+        return cls(MEASUREMENT if units and (name or units != "1") else "", units)
 
 
 def column_in(attrs: Mapping[str, Any], label: Any) -> Column:

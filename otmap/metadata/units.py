@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from math import isclose
 from typing import Any, NamedTuple
@@ -35,6 +36,16 @@ class MapUnits(NamedTuple):
                     "Convert it, or correct its label."
                 )
 
+    def unconfirmed(self, names: Sequence[Any]) -> str:
+        """A warning, if some output will keep the label of the input for want of another."""
+        both = zip(names, self.takes, [*self.gives] or [""] * len(self.takes), strict=False)
+        if not (kept := [f"{name} in {own!r}" for name, own, new in both if own and not new]):
+            return ""
+        return (
+            f"The source has {', '.join(kept[:5])}, but the target states no units. Outputs will "
+            "keep that label, so state the target's units if they differ."
+        )
+
     def changes(self, found: Sequence[str], t: float = 1.0) -> dict[int, UnitChange]:
         """By place, the columns whose label is not yet that of the output."""
         changes = {
@@ -55,6 +66,8 @@ def same_units(one: str, other: str) -> bool:
     """Whether two spellings, such as 'kg m-2 s-1' and 'kg/m^2/s', mean the same."""
     if one.split() == other.split():
         return True
+    with suppress(ValueError):  # salinity is in '1e-3'
+        return float(_for_pint(one)) == float(_for_pint(other))
     try:
         with quiet():
             own, wanted = (_registry().parse_units(_for_pint(text)) for text in (one, other))
@@ -66,11 +79,17 @@ def same_units(one: str, other: str) -> bool:
     return isclose(ends[0], 0, abs_tol=1e-9) and isclose(ends[1], 1)
 
 
+def has_arbitrary_zero(unit: str) -> bool:
+    return bool(unit) and _for_pint(unit) in ("degC", "degF")
+
+
 def _for_pint(text: str) -> str:
     """From the spelling of UDUNITS, which the CF conventions use."""
-    text = re.sub(r"(?i)^(deg(rees?)?[ _]?|°)?(c|celsius)$", "degC", text.strip())
+    text = re.sub(r"(?i)^(deg(rees?)?[ _]?|[°º])?(c|celsius)$", "degC", text.strip())
     text = re.sub(r"(?i)^(deg(rees?)?[ _]?|°)?(k|kelvins?)$", "K", text)
     text = re.sub(r"(?i)^(deg(rees?)?[ _]?|°)?(f|fahrenheit)$", "degF", text)
+    text = re.sub(r"(?i)^(\(?0 ?- ?1\)?|fraction|unitless)$", "1", text)
+    text = re.sub(r"\b(Kg|Km|[A-Z][a-z]{3,})\b", lambda word: word[0].lower(), text)
     text = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text).replace("%", "percent")
     return re.sub(r"\b([A-Za-z]+)(-?\d+)\b", r"\1**\2", re.sub(r"\bmb\b", "mbar", text))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
+from itertools import starmap, zip_longest
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from otmap.errors import SpecError, did_you_mean, require
 from otmap.io.tables.table import tidy
+from otmap.metadata.units import MapUnits, has_arbitrary_zero, same_units
 from otmap.samples.wide import WideSample
 
 #: "auto", None, one (low, high) for all columns, or one for each named column; or as `--bounds`.
@@ -26,6 +28,7 @@ def choose_bounds(
     x: np.ndarray | WideSample,
     y: np.ndarray | WideSample,
     names: Sequence[str] | None,
+    units: MapUnits | None = None,
 ) -> np.ndarray | None:
     """Shape (2, 2, columns): the lows and highs of the target, then those of the source."""
     if choice is None or choice is False or (isinstance(choice, str) and choice.lower() == "none"):
@@ -33,12 +36,13 @@ def choose_bounds(
     source, target = (
         side if isinstance(side, WideSample) else WideSample.of(side) for side in (x, y)
     )
-    given = _given(choice, names, target.dim)
+    given, units = _given(choice, names, target.dim), units or MapUnits()
     bounds, reach = np.empty((2, 2, target.dim)), np.empty((2, target.dim))
     for some, values in target.columns():
-        bounds[0, :, some] = natural_bounds(values)
+        bounds[0, :, some] = natural_bounds(values, units.gives[some])
     for some, values in source.columns():
-        bounds[1, :, some], reach[:, some] = natural_bounds(values), (values.min(0), values.max(0))
+        bounds[1, :, some] = natural_bounds(values, units.takes[some])
+        reach[:, some] = values.min(0), values.max(0)
     for column, (low, high) in given.items():
         bounds[0, :, column] = low, high
         if low <= reach[0, column] and reach[1, column] <= high:
@@ -46,27 +50,31 @@ def choose_bounds(
     return bounds
 
 
-def natural_bounds(points: np.ndarray) -> np.ndarray:
+def natural_bounds(points: np.ndarray, units: Sequence[str] = ()) -> np.ndarray:
     """The lower and upper bounds that the columns of `points` suggest, infinite where none.
+
+    If their `units` are known, 0 does not bound degrees Celsius, nor 1 a length.
 
     Examples:
         >>> import numpy as np, otmap.toolkit
         >>> lows, highs = otmap.toolkit.natural_bounds(np.arange(20.0)[:, None])
     """
-    lows = [_natural_low(values) for values in points.T]
-    return np.array([lows, [_natural_high(values) for values in points.T]]) + 0.0
+    columns = list(zip_longest(points.T, units, fillvalue=""))
+    return np.array([[*starmap(end, columns)] for end in (_natural_low, _natural_high)]) + 0.0
 
 
-def _natural_low(values: np.ndarray) -> float:
+def _natural_low(values: np.ndarray, unit: str) -> float:
     least = values.min()
     if len(values) < _LEAST_ROWS or least == values.max():
         return -np.inf
     if is_spike(values, least) and not (least > 0 and _whole(values)):
         return least
+    if has_arbitrary_zero(unit):
+        return -np.inf
     return 0.0 if least >= 0 and (least <= _NEAR * values.std() or _whole(values)) else -np.inf
 
 
-def _natural_high(values: np.ndarray) -> float:
+def _natural_high(values: np.ndarray, unit: str) -> float:
     least, most = values.min(), values.max()
     if len(values) < _LEAST_ROWS or least == most:
         return np.inf
@@ -74,9 +82,11 @@ def _natural_high(values: np.ndarray) -> float:
     below = values[values < most]
     if is_spike(values, most) and (values == most).sum() > (below == below.max()).sum():
         return most
+    if has_arbitrary_zero(unit):
+        return np.inf
     if most <= 0:
         return 0.0 if -most <= _NEAR * values.std() else np.inf
-    if least >= 0 and 0.5 < most <= 1 and not _whole(values):
+    if least >= 0 and 0.5 < most <= 1 and not _whole(values) and same_units(unit or "1", "1"):
         return 1.0
     crowded = least >= 0 and most <= 100 and (values > 99).sum() >= max(3, len(values) / 200)
     return 100.0 if crowded else np.inf

@@ -148,6 +148,8 @@ def prepare(
             "A map needs the same columns on both sides."
         )
     units = MapUnits(*(_units(sample, names) for sample in samples))
+    if unsure := units.unconfirmed(names or range(1, x.shape[1] + 1)):
+        warnings.warn(unsure, OtmapWarning, stacklevel=5)
     dim, rows = x.shape[1], min(x.shape[0], y.shape[0], MAX_TRAINING_VALUES // x.shape[1])
     is_wide = compares and cost.quadratic and dim > _MANY_COLUMNS and rows < _ROWS_PER_COLUMN * dim
     if count := component_count(components, dim, rows, is_wide):
@@ -171,7 +173,7 @@ def prepare(
     coordinates.check_domain(y, "the target", names)
     coordinates.fit_scale(x, y)
     conditions = _conditions(samples, (x, y), period)
-    limits = choose_bounds(bounds, x.numpy(), y.numpy(), names)
+    limits = choose_bounds(bounds, x.numpy(), y.numpy(), names, units)
     if not cost.flat and limits is not None:
         if not (isinstance(bounds, str) and bounds.lower() == "auto"):
             raise IncompatibleError("A curved space has no bounds. Leave them out under this cost.")

@@ -111,7 +111,7 @@ class BatchMap(nn.Module):
 
         `batch` is one name, or one for each row; by default, the frame's own columns.
         """
-        if (table := foreign(points, self.reading)) is not None:
+        if (table := foreign(points, self.reading, self.dim)) is not None:
             frame = table.frame(self.provenance.batch_columns)
             return table.like(self(frame, batch, t=t), self._labels(frame), frame)
         moved = self.each(points, batch, lambda own, part: own.transport(part, t=t), self._unmoved)
@@ -139,7 +139,7 @@ class BatchMap(nn.Module):
         if sparse.issparse(points):
             each = partial(self.each, function=function, for_reference=for_reference)
             return by_pieces(each, checked_sparse(points, "input", self.columns), as_pandas(batch))
-        if (table := foreign(points, self.reading)) is not None:
+        if (table := foreign(points, self.reading, self.dim)) is not None:
             points = table.frame(self.provenance.batch_columns)
         if isinstance(points, pd.DataFrame):
             if batch is None and (keys := self.provenance.batch_columns):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from otmap.errors import DataError
 from otmap.interfaces.foreign import as_pandas, foreign
+from otmap.metadata.column import column_in
 from otmap.samples.conditions import Conditions
 from otmap.samples.coordinates import Coordinates
 from otmap.samples.frames import columns_by_position, select_columns, units_of, with_cycles
@@ -37,6 +38,9 @@ class InputReader(NamedTuple):
             found, names = units_of(points, keys), self.columns or keys
             self.provenance.units(inverse).check(found, names, f"the {label}")
             points = points[keys]
+        elif isinstance(points, pd.Series) and self.dim == 1:
+            found = [column_in(points.attrs, points.name).units]
+            self.provenance.units(inverse).check(found, [points.name], f"the {label}")
         values = as_tensor(points, label)
         if values.ndim == 1 and self.dim in (1, len(values)):
             values = values.reshape(-1, self.dim)
@@ -68,7 +72,7 @@ class InputReader(NamedTuple):
 
     def unmasked(self, points: Any) -> tuple[Any, Tensor | None]:
         """A grid without its empty cells, and which cells those are not."""
-        if (table := foreign(points, self.reading)) is None or not table.is_grid:
+        if (table := foreign(points, self.reading, self.dim)) is None or not table.is_grid:
             return points, None
         frame = table.frame(self.conditions.names)
         part = table.unmasked(frame, self.column_keys(frame))
@@ -83,7 +87,7 @@ class InputReader(NamedTuple):
         return columns_by_position(frame, self.dim, names)
 
     def _as_pandas(self, points: Any) -> Any:
-        table = foreign(points, self.reading)
+        table = foreign(points, self.reading, self.dim)
         return points if table is None else table.frame(self.conditions.names)
 
 

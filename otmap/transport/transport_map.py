@@ -212,7 +212,7 @@ class TransportMap(nn.Module):
         route = Route(inverse, t, generator_of(seed) if draw else None).check(self.model)
         if isinstance(points, Tensor) and is_transformed(points):
             return self._move_blindly(points, condition, route)
-        if (table := foreign(points, self.reading)) is not None:
+        if (table := foreign(points, self.reading, self.dim)) is not None:
             frame = table.frame(self.condition_names)
             labels = self._reader.column_keys(frame)
             part = table.unmasked(frame, labels)

@@ -107,6 +107,10 @@ def test_a_file_and_its_object_give_the_same_result(name, command, rng):
         ("hPa", "mb", True),
         ("%", "percent", True),
         ("counts per well", "Counts per well", True),
+        ("1e-3", "0.001", True),
+        ("1", "(0 - 1)", True),
+        ("Kg/m^2/s", "kg m-2 s-1", True),
+        ("Pascals", "Pa", True),
         ("K", "degC", False),
         ("mm/day", "kg m-2 s-1", False),
         ("Pa", "hPa", False),
@@ -193,6 +197,8 @@ def test_a_group_is_read_with_the_coordinates_above_it(command, rng):
         (("time", "south_north", "west_east"), {}),
         (("step", "rows", "cols"), {"units": "K"}),
         (("y", "x"), {}),
+        (("time", "station"), {"units": "K"}),
+        (("lat", "time"), {"units": "K"}),
     ],
 )
 def test_a_field_is_one_column_and_may_be_masked(dims, attrs, rng):
@@ -203,6 +209,49 @@ def test_a_field_is_one_column_and_may_be_masked(dims, attrs, rng):
     np.testing.assert_allclose(transport(field), field + 3, atol=1e-6)
     assert np.array_equal(np.isnan(transport.shared_mass(field)), empty.ravel())
     assert np.array_equal(transport.outside(field.copy(data=field + 99)), ~empty.ravel())
+
+
+def test_an_array_of_named_members_or_stations_gets_the_targets_units(rng):
+    for dims, dim in ((("member", "time", "lat"), 1), (("time", "member"), 2)):
+        shape = [2 if name == "member" else 40 for name in dims]
+        x = xr.DataArray(rng.normal(280, 1, shape), {"member": ["r1", "r2"]}, dims)
+        x, y = x.assign_attrs(units="K"), (x - 273).assign_attrs(units="degC")
+        transport = otmap.fit(x, y, **QUICK)
+        assert (transport.dim, transport(x).units) == (dim, "degC")
+
+
+def test_a_map_with_a_column_for_each_place_still_takes_its_field(rng):
+    field = xr.DataArray(rng.normal(size=(50, 3)), dims=("time", "lat"), attrs={"units": "K"})
+    transport = otmap.fit(field.values, field.values + np.arange(3), **QUICK)
+    np.testing.assert_allclose(transport(field), transport(field.values))
+
+
+def test_units_rule_out_bounds_that_the_values_suggest(command, rng):
+    values = {"tasmin": (rng.uniform(0.1, 20, 300), "degC"), "snow": (rng.random(300), "m")}
+    values["cover"] = rng.random(300), "1"
+    data = xr.Dataset({k: ("t", v, {"units": unit}) for k, (v, unit) in values.items()})
+    data.to_netcdf("in.nc")
+    command("fit", "in.nc", "in.nc", "-o", "m.otmap", "--objective", "gaussian")
+    for transport in (otmap.load("m.otmap"), otmap.fit(data, data, **QUICK)):
+        assert transport.bounds == {"snow": (0, None), "cover": (0, 1)}
+
+
+def test_a_target_without_units_is_pointed_out(rng):
+    x = stations(rng)
+    with pytest.warns(otmap.OtmapWarning, match="tas in 'K'.*target states no units"):
+        otmap.fit(x, x[["tas", "wind"]].to_pandas(), **QUICK)
+
+
+def test_a_variable_that_describes_others_is_left_alone(rng):
+    attributes = {
+        "station_id": {"units": "1"},
+        "alt": {"units": "m", "positive": "up"},
+        "quality": {"flag_values": [*range(9)]},
+        "area": {"units": "m2", "standard_name": "cell_area"},
+        "hfls": {"units": "W m-2", "positive": "up"},
+    }
+    data = xr.Dataset({k: ("obs", rng.integers(9, size=99), v) for k, v in attributes.items()})
+    assert list((found := otmap.describe_columns(data)).index[found.taken]) == ["hfls"]
 
 
 def test_types_that_can_hold_a_gap_stay_so(rng):

@@ -11,13 +11,15 @@ from otmap.interfaces.foreign.tables import Annotated, Arrow, Narwhals
 __all__ = ["Foreign", "as_pandas", "foreign"]
 
 
-def foreign(points: Any, reading: Mapping[str, Any] | None = None) -> Foreign | None:
-    """None for pandas, and for whatever is no table. `reading` is a map's, for AnnData."""
+def foreign(
+    points: Any, reading: Mapping[str, Any] | None = None, dim: int | None = None
+) -> Foreign | None:
+    """None for pandas, and for whatever is no table. `reading` and `dim` are a map's."""
     kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(points).__mro__}
     if ("xarray", "Dataset") in kinds:
         return Dataset(points)
     if ("xarray", "DataArray") in kinds:
-        return DataArray(points)
+        return DataArray(points, dim)
     if ("anndata", "AnnData") in kinds:
         return Annotated(points, reading or {})
     if kinds & {("pyarrow", "Table"), ("pyarrow", "RecordBatch")}:

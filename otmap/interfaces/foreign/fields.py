@@ -17,6 +17,7 @@ from otmap.metadata.missing import decoded_out_of_range
 #: For a dimension that comes without any attribute.
 _SPATIAL = re.compile(
     r"(?i)(r|n|grid_)?(lat(itude)?|lon(gitude)?|[xy][ct]?|[ij])|(south_north|west_east)(_stag)?"
+    r"|stations?"
 )
 
 
@@ -53,18 +54,20 @@ class Dataset(Foreign):
 class DataArray(Foreign):
     """The columns lie along the last dimension that has names, or else along the last.
 
-    A field over places, or over places and times, is one column.
+    A field over places, or over places and times, is one column, unless the `width` that a map
+    takes says otherwise.
     """
 
-    def __init__(self, original: Any) -> None:
+    def __init__(self, original: Any, width: int | None = None) -> None:
         super().__init__(original)
         named = [
             dim
             for dim in original.dims[original.ndim == 1 :]
             if dim in original.coords and all(isinstance(v, str) for v in original[dim].values[:1])
         ]
-        self._ordered = original.transpose(..., named[-1]) if named else original
-        is_field = not named and _is_field(original)
+        ordered = original.transpose(..., named[-1]) if named else original
+        is_field = _is_field(original, named) and not (width != 1 and ordered.shape[-1] == width)
+        self._ordered, named = (original, []) if is_field else (ordered, named)
         self.is_grid = is_field or original.ndim > 2
         has_columns = original.ndim > 1 and not is_field
         self._width = self._ordered.shape[-1] if has_columns else 1
@@ -74,8 +77,8 @@ class DataArray(Foreign):
     def frame(self, also: Sequence[str] = ()) -> Any:
         values = _valid(self._ordered).reshape(-1, self._width)
         frame = imported("pandas").DataFrame(values, columns=self._names)
-        if self._width == 1:  # several columns need not share the array's one label
-            described(frame, {self._names[0]: Column(units=fields.column_of(self.original).units)})
+        stated = Column(units=fields.column_of(self.original).units)
+        described(frame, dict.fromkeys(self._names, stated))
         return _with_coordinates(frame, self.original.to_dataset(name=""), self._grid, also)
 
     def with_columns(self, columns: Mapping[Any, np.ndarray], units: Mapping[Any, str]) -> Any:
@@ -84,15 +87,18 @@ class DataArray(Foreign):
         for name, column in columns.items():
             values[:, self._names.index(name)] = column
         new = self._ordered.copy(data=values.reshape(self._ordered.shape))
-        unit = units.get(self._names[0]) if self._width == 1 else None
+        labels = {units.get(name) for name in self._names}
+        unit = next(iter(labels)) if len(labels) == 1 else None
         new = _rewritten(new.transpose(*self.original.dims), unit)
+        if len(labels) > 1:  # its one label no longer holds for all the columns
+            new.attrs.pop("units", None)
         if unit:
             new.attrs["history"] = fields.with_history(new.attrs, {new.name or "values": unit})
         return new
 
 
-def _is_field(array: Any) -> bool:
-    """Whether its last two dimensions are places, or it is one quantity in three or more."""
+def _is_field(array: Any, named: Sequence[Any]) -> bool:
+    """Whether it is one quantity over places, times or members, and no table of several."""
     places = {
         dim
         for own in array.coords.values()
@@ -100,9 +106,15 @@ def _is_field(array: Any) -> bool:
         for dim in own.dims
     }
     is_place = [dim in places or bool(_SPATIAL.fullmatch(str(dim))) for dim in array.dims]
-    if array.ndim < 3:
-        return is_place == [True, True]
-    return is_place[-1] or array.dims[-1] == "time" or bool(fields.column_of(array).role)
+    is_quantity = bool(fields.column_of(array).units)
+    if named:  # which may be stations or an ensemble's members, and not variables
+        return is_quantity and any(is_place) and (array.ndim > 2 or {*named} <= places)
+    if array.ndim < 2:
+        return False
+    ends_in_axis = is_place[-1] or array.dims[-1] == "time"
+    if array.ndim == 2:
+        return all(is_place) or (is_quantity and ends_in_axis and any(is_place))
+    return ends_in_axis or is_quantity
 
 
 def _valid(array: Any) -> np.ndarray:
