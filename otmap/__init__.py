@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from otmap.interfaces.cost import Cost as Cost
     from otmap.interfaces.map import Affine as Affine
     from otmap.interfaces.map import Map as Map
+    from otmap.interfaces.metric import Bin as Bin
     from otmap.interfaces.metric import Case as Case
     from otmap.interfaces.metric import CorrectedBatches as CorrectedBatches
     from otmap.interfaces.metric import Evidence as Evidence

@@ -12,7 +12,7 @@ from otmap.evaluation.verdict import STANDARD_METRICS, Measurements, word_verdic
 from otmap.interfaces.balancer import Balance, BalanceSettings
 from otmap.interfaces.batch import Pair
 from otmap.interfaces.cost import DEFAULT_COST, Cost
-from otmap.interfaces.metric import Case, Evidence, Flag, Measurement, Metric, Remedies
+from otmap.interfaces.metric import Bin, Case, Evidence, Flag, Measurement, Metric, Remedies
 from otmap.registry import create, describe
 from otmap.registry.specs import split_list
 from otmap.samples.balancing import two_samples
@@ -114,7 +114,7 @@ def gather_evidence(
             unweighted(*side, most, rng).numpy() for side in ((pair.x, pair.a), (pair.y, pair.b))
         )
         if min(len(x), len(y)) >= MIN_ROWS:
-            move = _under(function, pair)
+            move, whole = _under(function, pair), (background.wholes or pairs)[k]
             cases.append(
                 Case(
                     condition=conditions[k],
@@ -125,8 +125,9 @@ def gather_evidence(
                     move=move,
                     move_unfinished=_under(background.unfinished or function, pair),
                     held_out=two_samples(pair, names),
-                    whole=two_samples((background.wholes or pairs)[k], names),
+                    whole=two_samples(whole, names),
                     balance=background.balances[k] if background.balances else None,
+                    bin=_bin(function, whole, most) if whole.members else None,
                 )
             )
     if not cases:
@@ -151,6 +152,20 @@ def _under(function: Function, pair: Pair) -> Callable[[np.ndarray], np.ndarray]
         return function(given, pair.condition_rows(len(given))).numpy()
 
     return move
+
+
+@torch.no_grad()
+def _bin(function: Function, whole: Pair, most: int) -> Bin:
+    rng = np.random.default_rng(0)
+    # Thinning, unlike resampling, repeats no row.
+    kept = (rng.random(len(w)) * w.max() <= w for w in (whole.a.numpy(), whole.b.numpy()))
+    i, j = (np.sort(rng.permutation(np.flatnonzero(rows))[:most]) for rows in kept)
+    at_x, at_y = (
+        own[rows] if len(own) else rng.choice(np.vstack(whole.members), len(rows))
+        for own, rows in zip(whole.members, (i, j), strict=True)
+    )
+    mapped = function(whole.x[i], torch.from_numpy(at_x))
+    return Bin(mapped.numpy(), whole.y[j].numpy(), at_x, at_y)
 
 
 def measured(metric: Metric, evidence: Evidence) -> Measurement | None:

@@ -12,6 +12,7 @@ STANDARD_METRICS = (
     "energy",
     "spread",
     "marginals",
+    "within-bins",
     "optimality",
     "label-agreement",
 )

@@ -60,8 +60,9 @@ class Pair:
         condition: The encoded condition, of shape `(condition_dim,)`, or None.
         harmonics: For each entry of `condition`, which harmonic of a periodic condition it is, or
             0. It may be empty if there is none.
-        members: If the pair is a bin of a continuous condition, some of its points' own encoded
-            conditions, as an array with one a row. `condition` is about their mean.
+        members: If the pair is from a bin of a continuous condition, the encoded conditions of all
+            the bin's source points, and those of its target points. A side that serves every
+            condition has none. `condition` is their mean.
     """
 
     x: Tensor
@@ -70,7 +71,7 @@ class Pair:
     b: Tensor
     condition: Tensor | None = None
     harmonics: tuple[int, ...] = field(default=(), kw_only=True)
-    members: np.ndarray | None = field(default=None, kw_only=True, repr=False, compare=False)
+    members: tuple[np.ndarray, ...] = field(default=(), kw_only=True, repr=False, compare=False)
 
     def condition_rows(self, count: int) -> Tensor | None:
         """The condition, repeated for `count` points."""

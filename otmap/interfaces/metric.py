@@ -38,6 +38,25 @@ class Remedies:
 
 
 @dataclass(frozen=True, eq=False)
+class Bin:
+    """Points of one bin of a continuous condition, each under its own value of the condition.
+
+    Training points are among them. They have equal weights, and keep the order of the samples.
+
+    Attributes:
+        mapped: The images of source points.
+        target: Target points.
+        source_conditions: The encoded condition of each row of `mapped`.
+        target_conditions: That of each row of `target`.
+    """
+
+    mapped: np.ndarray
+    target: np.ndarray
+    source_conditions: np.ndarray
+    target_conditions: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Case:
     """The held-out points of one condition, on the scale on which they are compared.
 
@@ -53,6 +72,8 @@ class Case:
         held_out: All the held-out points, with their weights and labels.
         whole: The samples that those were taken from, training points included.
         balance: What the balancer found in `whole`, if one ran.
+        bin: The points of `whole` under their own conditions, if those differ. The other fields
+            are under the bin's mean condition.
     """
 
     condition: str
@@ -65,6 +86,7 @@ class Case:
     held_out: TwoSamples
     whole: TwoSamples
     balance: Balance | None = None
+    bin: Bin | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ Periods = float | Mapping[str, float] | None
 
 _HARMONICS = 3
 #: The harmonics bridge a gap up to this share of the period, or multiple of the next widest.
-_LEAST_GAP, _GAP_RATIO = 1 / 8, 2
+BRIDGED_GAP, _GAP_RATIO = 1 / 8, 2
 
 
 @dataclass(frozen=True)
@@ -234,7 +234,7 @@ def _covered_arc(places: np.ndarray, period: float) -> tuple[float, float]:
         return 0.0, 0.0
     gaps = np.diff(places, append=places[0] + period)
     second, widest = np.argsort(gaps)[-2:]
-    if gaps[widest] <= max(_GAP_RATIO * gaps[second], _LEAST_GAP * period):
+    if gaps[widest] <= max(_GAP_RATIO * gaps[second], BRIDGED_GAP * period):
         return 0.0, 0.0
     start = places[(widest + 1) % len(places)]
     return float(start), float(start + period - gaps[widest])

@@ -1,6 +1,7 @@
 """Sort two samples into one pair for each condition."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from otmap.errors import DataError, OtmapWarning
 from otmap.interfaces.batch import Pair
-from otmap.samples.conditions import Conditions
+from otmap.samples.conditions import BRIDGED_GAP, Conditions
 from otmap.samples.covariates import overlap_weights
 from otmap.samples.labels import marked
 
@@ -19,7 +20,6 @@ _ROWS_PER_VALUE = 20
 _FEW_VALUES, _MAX_VALUES = 8, 256
 _ROWS_PER_BIN = 200
 _BIN_DEPTH = 5
-_MEMBERS = 2000
 #: By chance, so many rows lie beyond the other side's range once in a thousand times, and two
 #: sides' mean conditions lie so many standard errors apart about as rarely.
 _STRAY_ROWS, _STANDARD_ERRORS = 10, 3.3
@@ -66,7 +66,7 @@ def group(source: Side, target: Side, conditions: Conditions) -> list[Pair]:
     # A periodic number is smooth by its nature, so it gains nothing from more groups than bins.
     continuous |= bool(conditions.periodic) and counts[0] > 2**_BIN_DEPTH
     if continuous:
-        source, target = _within_common_range(source, target, np.flatnonzero(numeric))
+        source, target = _within_common_range(source, target, numeric, conditions.harmonics)
         values = np.unique(_stacked(source, target), axis=0)
     exact = np.flatnonzero(~numeric if continuous else np.ones_like(numeric))
     pairs = []
@@ -83,16 +83,22 @@ def group(source: Side, target: Side, conditions: Conditions) -> list[Pair]:
     return [replace(pair, harmonics=conditions.harmonics) for pair in pairs]
 
 
-def _within_common_range(x: Side, y: Side, columns: np.ndarray) -> tuple[Side, Side]:
+def _within_common_range(
+    x: Side, y: Side, numeric: np.ndarray, harmonics: Sequence[int]
+) -> tuple[Side, Side]:
     """Rows beyond the other side's conditions have nothing to be compared with."""
     if x.condition is None or y.condition is None:
         return x, y
-    own, other = x.condition[:, columns], y.condition[:, columns]
-    strays = []
-    for values, range_of in ((own, other), (other, own)):
-        ends = values < range_of.min(0), values > range_of.max(0)
+    orders = np.array(harmonics)
+    strays: list[np.ndarray] = []
+    lines, circles = numeric & (orders == 0), np.flatnonzero(orders == 1).reshape(-1, 2)
+    for own, other in ((x.condition, y.condition), (y.condition, x.condition)):
+        values, range_of = own[:, lines], other[:, lines]
+        ends = [values < range_of.min(0), values > range_of.max(0)]
+        ends += [_far_round_circle(own[:, each], other[:, each])[:, None] for each in circles]
         least = _STRAY_ROWS * max(1, len(values) / len(range_of))
-        strays.append(np.any([end & (end.sum(0) > least) for end in ends], axis=(0, 2)))
+        beyond = np.hstack(ends)
+        strays.append(beyond[:, beyond.sum(0) > least].sum(1) > 0)
     if min((~each).sum() for each in strays) < 2:
         raise DataError(
             "The source's conditions and the target's do not overlap, so their effect cannot be "
@@ -106,6 +112,14 @@ def _within_common_range(x: Side, y: Side, columns: np.ndarray) -> tuple[Side, S
             stacklevel=2,
         )
     return x.rows(~strays[0]), y.rows(~strays[1])
+
+
+def _far_round_circle(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Which cosines and sines lie beyond the `other` ones, by over half a gap that is bridged."""
+    mine, theirs = (np.arctan2(each[:, 1], each[:, 0]) / (2 * np.pi) for each in (own, other))
+    theirs = (np.unique(theirs) + np.array([[-1], [0], [1]])).ravel()
+    above = np.searchsorted(theirs, mine).clip(1, len(theirs) - 1)
+    return np.minimum(mine - theirs[above - 1], theirs[above] - mine) > BRIDGED_GAP / 2
 
 
 def _at_equal_conditions(x: Side, y: Side) -> tuple[Side, Side]:
@@ -151,7 +165,8 @@ def _bins(x: Side, y: Side, depth: int) -> list[Pair]:
     )
     if (values == values[0]).all():
         return [pair]
-    return [replace(pair, members=np.random.default_rng(0).permutation(values)[:_MEMBERS].copy())]
+    members = (values[:0] if side.condition is None else side.condition for side in (x, y))
+    return [replace(pair, members=tuple(members))]
 
 
 def _half(side: Side, column: int, cut: float, upper: bool) -> Side:

@@ -12,7 +12,7 @@ from otmap.transport.preconditioner import CONDITION_REACH, condition_features
 #: A column, a knot and a power, as `condition_features` takes them.
 Term = tuple[int, float, int]
 CONSTANT: Term = (0, -2 * CONDITION_REACH, 0)
-_MAX_KNOTS = 8
+_MAX_KNOTS, _MOST_MEMBERS = 8, 2000
 #: Values say nothing of how the function varies within a bin. Without this charge for that
 #: variance, it could fit them all and be wild at the bins' own points.
 _WITHIN_WEIGHT = 0.1
@@ -31,10 +31,10 @@ class Regression(NamedTuple):
         harmonics = pairs[0].harmonics or [0] * conditions.shape[1]
         levels = {i: np.unique(own) for i, own in enumerate(conditions.T) if not harmonics[i]}
         members = [
-            own[None] if pair.members is None else pair.members
+            _some(np.vstack(pair.members)) if pair.members else own[None]
             for pair, own in zip(pairs, conditions, strict=True)
         ]
-        is_binned = any(pair.members is not None for pair in pairs)
+        is_binned = any(pair.members for pair in pairs)
         first, *others = (
             cls.of([CONSTANT, *curves, *waves], members)
             for curves in dict.fromkeys(map(tuple, _curves(levels, is_binned)))
@@ -66,6 +66,10 @@ class Regression(NamedTuple):
             predicted = self.features[row] @ self.solver(rest) @ values[rest]
             error += float(np.square(predicted - values[row]).sum())
         return error
+
+
+def _some(members: np.ndarray) -> np.ndarray:
+    return members[np.random.default_rng(0).permutation(len(members))[:_MOST_MEMBERS]]
 
 
 def _curves(levels: Mapping[int, np.ndarray], is_binned: bool) -> list[list[Term]]:

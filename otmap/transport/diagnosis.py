@@ -22,8 +22,8 @@ class Diagnosis:
         spread_ratio: The mapped points' spread over the target's.
         monge_gap: The relative cost that a better pairing would save; 0 for an optimal map.
         twist: The share of the mean Jacobian that rotates or reflects; 0 for an optimal map.
-        flags: The faults found, such as "mixing", "unshared", "mismatch", "spread", "marginal"
-            and "not-optimal".
+        flags: The faults found, such as "mixing", "unshared", "mismatch", "spread", "marginal",
+            "condition" and "not-optimal".
         verdict: The conclusion and advice, in words.
         by_condition: Each condition's figures, of which those above are means.
         ks_distance: The largest Kolmogorov-Smirnov distance of a column.

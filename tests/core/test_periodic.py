@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import otmap
-from otmap.errors import SpecError
+from otmap.errors import DataError, SpecError
 
 pytestmark = pytest.mark.filterwarnings("ignore::otmap.OtmapWarning")
 QUICK = {"diagnose": False, "validate": False}
@@ -102,3 +102,23 @@ def test_a_map_fitted_on_one_season_warns_in_the_others_and_stays_sane(rng, tmp_
         transport(x, days)
     with pytest.warns(otmap.OtmapWarning, match="outside the trained range, 335 to 59"):
         assert np.abs(transport(np.zeros((365, 1)), np.arange(365)) - 3).max() < 0.7
+
+
+@pytest.mark.parametrize(("waves", "flagged"), [(1, False), (8, True)])
+def test_a_change_too_fine_for_the_bins_is_flagged(waves, flagged, rng):
+    (a, b), (x, y) = rng.random((2, 3000)), rng.normal(size=(2, 3000))
+    given = {"source_condition": a, "target_condition": b, "period": 1}
+    transport = otmap.fit(x, y + 2 * np.sin(2 * np.pi * waves * b), "gaussian", **given)
+    assert ("condition" in transport.diagnosis.flags) == flagged
+
+
+def test_samples_may_interleave_on_the_circle_but_not_lie_apart(rng):
+    x, y = rng.normal(size=(2, 360))
+    first = np.tile(np.arange(12) * 30.0, 30)
+    given = {"source_condition": first, "period": 360, **QUICK}
+    with warnings.catch_warnings(action="error"):
+        transport = otmap.fit(x, y + 3, "gaussian", target_condition=first + 14, **given)
+    assert np.mean(transport(x[:, None], first)[:, 0] - x) == pytest.approx(3, abs=0.4)
+    given["source_condition"] = first / 4
+    with pytest.raises(DataError, match="do not overlap"):
+        otmap.fit(x, y, "gaussian", target_condition=first / 4 + 180, **given)

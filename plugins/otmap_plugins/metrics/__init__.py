@@ -1,4 +1,4 @@
-"""Built-in metrics. A fit's diagnosis uses the first seven, and a correction's the last seven."""
+"""Built-in metrics. A fit's diagnosis uses the first eight, and a correction's the last seven."""
 
 from otmap import Component
 
@@ -8,6 +8,7 @@ COMPONENTS = [
         ("energy", "match:Energy", "Energy distance from the mapped points to the target"),
         ("spread", "match:Spread", "Spread of the mapped points, over the target's"),
         ("marginals", "match:Marginals", "Each column's distribution, bounds and spikes"),
+        ("within-bins", "conditions:WithinBins", "Misfit along a continuous condition"),
         ("optimality", "optimality:Optimality", "Monge gap and twist: 0 for an optimal map"),
         ("mixing", "populations:Mixing", "Share of the source that lands in other populations"),
         ("shared-mass", "populations:SharedMass", "Share of the source that has a counterpart"),
