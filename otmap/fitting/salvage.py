@@ -70,9 +70,8 @@ def _rebuilt(checkpoint: Checkpoint, stage: str, method: Method, train: Sequence
     if learner.load_state_dict(weights, strict=False).missing_keys:
         raise RuntimeError("weights are missing")
     frame = Preconditioner(method.task.dim)
-    if stored := checkpoint.part(stage, "frame"):
-        frame = Preconditioner(method.task.dim, len(stored["terms"]))
-        frame.load_state_dict(stored)
+    if stored := checkpoint.preconditioner(stage):
+        frame = stored
     elif method.recipe.precondition:
         frame = fit_preconditioner(train, method.recipe.shrinkage, method.recipe.centre_on_spikes)
     model = Model(frame, learner.map, learner.inverse).requires_grad_(False).eval()

@@ -20,6 +20,7 @@ from otmap.interfaces.recipe import MAIN_GROUP
 from otmap.registry import describe
 from otmap.training.stopping import Check
 from otmap.training.trainer import Trainer
+from otmap.transport.preconditioner import Preconditioner
 from otmap.transport.tensor_file import FORMAT_VERSION, read_tensors, write_tensors
 
 #: Seconds between checkpoints. A shorter fit writes none.
@@ -129,6 +130,14 @@ class Checkpoint:
                 header = {**_FORMAT, **self._identity, "stages": self.stages}
                 write_tensors(self.path, self._tensors, header)
                 self._written[stage] = monotonic()
+
+    def preconditioner(self, stage: str) -> Preconditioner | None:
+        """The one that the stage's weights belong to, which a later release may fit otherwise."""
+        if not (stored := self.part(stage, "frame")):
+            return None
+        frame = Preconditioner(stored["matrix"].shape[1], len(stored["terms"]))
+        frame.load_state_dict(stored)
+        return frame
 
     def restore(self, stage: str, trainer: Trainer) -> Standing | None:
         if stage not in self.stages:

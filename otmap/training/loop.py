@@ -103,6 +103,7 @@ def train(
             context.matchings,
             context.supply,
             outset,
+            context.checkpoint.preconditioner(stage),
         )
         built = perf_counter()
         trainer.warm_up_solver()

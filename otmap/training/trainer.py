@@ -76,12 +76,15 @@ class Trainer:
         matchings: Matchings | None = None,
         supply: Supply | None = None,
         start: Outset | None = None,
+        preconditioner: Preconditioner | None = None,
     ) -> None:
         self.method, self.device, self.step = method, device, 0
         recipe, objective = method.recipe, method.objective
         self.workers, self._resumes = workers, start is not None
         self.preconditioner = Preconditioner(method.task.dim)
-        if start is not None:
+        if preconditioner is not None:
+            self.preconditioner = preconditioner
+        elif start is not None:
             self.preconditioner = start.preconditioner
         elif recipe.precondition:
             self.preconditioner = fit_preconditioner(

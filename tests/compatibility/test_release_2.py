@@ -49,6 +49,16 @@ def test_a_checkpoint_resumes_to_the_map_that_the_release_made(name, samples, tm
         np.testing.assert_allclose(resumed(samples[0][:5]), EXPECTED[name]["unbroken"], atol=0.02)
 
 
+def test_a_checkpoint_with_a_continuous_condition_goes_on_in_its_own_coordinates(samples, tmp_path):
+    then, (x, y) = json.loads((RELEASE / "conditional.json").read_text()), samples
+    c, d = np.arange(len(x)) / len(x), np.arange(len(y)) / len(y)
+    path = shutil.copy(RELEASE / "conditional.checkpoint", tmp_path)
+    options = {"source_condition": c, "target_condition": d, **then["options"]}
+    resumed = otmap.fit(x, y + 30 * (d * d * d)[:, None], checkpoint=path, resume=True, **options)
+    mapped = resumed(x[:5], np.linspace(0.02, 0.98, 5))
+    np.testing.assert_allclose(mapped, then["unbroken"], atol=0.02)
+
+
 def test_an_unbalanced_map_moves_as_it_did_and_is_judged_alike(samples):
     transport, then = otmap.load(RELEASE / "unbalanced.otmap"), EXPECTED["unbalanced.otmap"]
     np.testing.assert_allclose(transport(samples[0][:5]), then["mapped"], atol=1e-6)
