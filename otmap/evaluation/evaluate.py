@@ -21,6 +21,7 @@ from otmap.registry import Spec, catalog
 from otmap.samples.balancing import find_balances, shared_mass
 from otmap.samples.conditions import Conditions
 from otmap.samples.dataset import Sample, pair_up, prepare, take_named, thinned_sparse
+from otmap.samples.detrending import detrended
 from otmap.samples.gaussian import fit_gaussian
 from otmap.samples.points import as_tensor, check_finite
 from otmap.transport.diagnosis import Diagnosis
@@ -110,10 +111,10 @@ def evaluate(
     if unbalanced is None:
         unbalanced = made.unbalanced or balancer is not None
     settings = BalanceSettings(seed, made.resolution, bool(unbalanced), len(wholes))
-    pairs, balances = wholes, []
+    pairs, balances = [*map(detrended, wholes)] if cost.flat else wholes, []
     if unbalanced:
         balances = find_balances(balancer or _installed(made.balancer), wholes, names, settings)
-        pairs = list(map(shared_mass, wholes, balances))
+        pairs = list(map(shared_mass, pairs, balances))
     background = Background(
         unfinished,
         columns,

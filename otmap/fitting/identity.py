@@ -62,12 +62,13 @@ def open_checkpoint(
 
 
 def as_begun(settings: Settings) -> Settings:
-    """A fit that an earlier release began without a diagnosis goes on without validation."""
+    """A fit that an earlier release began goes on with the points that it trained on."""
     path = settings.checkpoint
-    if settings.diagnose or not (settings.resume and path and Path(path).exists()):
+    if not (settings.resume and path and Path(path).exists()):
         return settings
-    header = read_tensors(path, "checkpoint")[1]
-    return settings if "validation_is_separate" in header else replace(settings, validate=False)
+    if "validation_is_separate" in read_tensors(path, "checkpoint")[1]:
+        return settings
+    return replace(settings, validate=settings.validate and settings.diagnose, detrend=False)
 
 
 def _digest(settings: object, pairs: Sequence[Pair], marks: str) -> str:

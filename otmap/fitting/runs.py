@@ -226,7 +226,7 @@ def _settle(
     options: dict[str, Any],
     tuning: bool,
 ) -> tuple[Problem, Settings, Task]:
-    known = {each.name for each in fields(Settings)} - {"paper", "steps_are_total"}
+    known = {each.name for each in fields(Settings)} - {"paper", "steps_are_total", "detrend"}
     for name in options.keys() - known:
         hint = did_you_mean(name, known | {"samples", "eval_points", "curve", "tuning"})
         raise SpecError(f"run has no option '{name}'. {hint}")

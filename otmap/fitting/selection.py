@@ -67,7 +67,8 @@ def task_for(data: Dataset, settings: Settings) -> Task:
         pairs=len(data.pairs),
         condition_dim=data.conditions.width,
     )
-    return replace(task, periodic=data.conditions.periodic)
+    binned = any(pair.members for pair in data.pairs)
+    return replace(task, periodic=data.conditions.periodic, binned=binned)
 
 
 def train_candidates(

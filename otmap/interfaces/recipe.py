@@ -28,6 +28,7 @@ class Task:
         cost: The cost that the map is to be optimal for.
         periodic: The columns of the encoded condition that repeat. A map should be smooth in them.
         convex_arch: Whether the user chose a network that is convex by construction.
+        binned: Whether the pairs are bins of a continuous condition.
     """
 
     dim: int
@@ -43,6 +44,7 @@ class Task:
     cost: Cost = field(default=DEFAULT_COST, repr=False)
     periodic: tuple[int, ...] = field(default=(), repr=False)
     convex_arch: bool = field(default=False, repr=False)
+    binned: bool = field(default=False, repr=False)
 
     @property
     def samples_per_pair(self) -> int:

@@ -25,7 +25,7 @@ from otmap.transport.tensor_file import FORMAT_VERSION, read_tensors, write_tens
 
 #: Seconds between checkpoints. A shorter fit writes none.
 INTERVAL = 10.0
-#: In earlier releases, which lack the last key, `diagnose=False` also turned validation off.
+#: Earlier releases lack the last key. They did not detrend, nor validate if `diagnose=False`.
 _FORMAT = {"format_version": FORMAT_VERSION, "validation_is_separate": True}
 _PLAIN = ("seconds", "records", "finished", "history", "timing", "losses")
 

@@ -57,6 +57,10 @@ class Regression(NamedTuple):
         charged = np.sqrt(variances.clip(min=0))[:, None] * axes.T
         design = np.vstack([features - (centre := features.mean(0)), charged])
         slopes = np.linalg.pinv(design, rcond=1e-6)[:, : len(features)]
+        # The charge leaves a share f of each slope. With 3 f^2 - 2 f^3 instead, a slope that the
+        # values determine loses its bias, and one that they do not is shrunk further.
+        share = slopes @ (features - centre)
+        slopes = (3 * share - 2 * share @ share) @ slopes
         return np.vstack([1 / len(features) - centre @ slopes, slopes])
 
     def left_out_error(self, values: np.ndarray) -> float:

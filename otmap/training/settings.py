@@ -73,6 +73,8 @@ class Settings:
     #: `arch` is used exactly as given, without the options that an objective would add.
     same_arch: bool = False
     cost: str | Cost | None = None
+    #: Train on a bin's points as they would be at its mean condition.
+    detrend: bool = True
 
     def __post_init__(self) -> None:
         hint = did_you_mean(str(self.preset), PRESETS)

@@ -122,3 +122,11 @@ def test_samples_may_interleave_on_the_circle_but_not_lie_apart(rng):
     given["source_condition"] = first / 4
     with pytest.raises(DataError, match="do not overlap"):
         otmap.fit(x, y, "gaussian", target_condition=first / 4 + 180, **given)
+
+
+def test_a_short_peak_that_the_map_flattens_is_flagged(rng):
+    days, (x, y) = np.arange(40 * 365) % 365, rng.normal(size=(2, 40 * 365))
+    peak = 1.5 * np.exp(-(((days - 200) / 4) ** 2) / 2)
+    given = {"source_condition": days, "target_condition": days, "period": 365}
+    diagnosis = otmap.fit(x, y + peak, "gaussian", **given).diagnosis
+    assert "condition" in diagnosis.flags and "in places" in str(diagnosis)

@@ -32,7 +32,7 @@ class Quantile(Estimator):
         blend = bool(task.periodic)
         # Full shrinkage leaves a preconditioner that does not mix the columns.
         arch = f"quantile[knots={knots},tables={task.pairs}{',blend=true' * blend}]"
-        return Recipe(arch=arch, steps=0, shrinkage=1.0, centre_on_spikes=blend)
+        return Recipe(arch=arch, steps=0, shrinkage=1.0, centre_on_spikes=blend or task.binned)
 
     def build(self, learner: Learner) -> None:
         learner.ensure_inverse()
